@@ -1,0 +1,1 @@
+"""Nonlinear regression whose uncertainty can be trusted."""

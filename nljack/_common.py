@@ -1,0 +1,100 @@
+"""Array aliases, and the checks and phrases that every layer's messages share."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nljack.errors import InputError, NLJackWarning
+
+FloatArray = NDArray[np.float64]
+IntArray = NDArray[np.intp]
+BoolArray = NDArray[np.bool_]
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+EPS = float(np.finfo(np.float64).eps)
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
+
+def listing(items: Sequence[Any] | Any, most: int = 6, last: str = "and") -> str:
+    """Return "'a', 'b' and 'c'", cut short with a count after `most` items."""
+    head = items[:most].tolist() if hasattr(items, "tolist") else items[:most]
+    shown = [repr(item) if isinstance(item, str) else str(item) for item in head]
+    if len(items) > most:
+        shown.append(f"{len(items) - most:,} more")
+    if len(shown) < 2:
+        return "".join(shown)
+    return f"{', '.join(shown[:-1])} {last} {shown[-1]}"
+
+
+def rows_phrase(labels: Any) -> str:
+    """Return "row 3" or "rows 3 and 7" for a pandas index of row labels."""
+    return f"row{'' if len(labels) == 1 else 's'} {listing(labels)}"
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the nearest known name, or nothing."""
+    by_case = {option.casefold(): option for option in known}
+    near = difflib.get_close_matches(str(name).casefold()[:100], by_case, n=1)
+    return f" Did you mean {by_case[near[0]]!r}?" if near else ""
+
+
+def check_choice(argument: str, value: Any, options: Collection[str]) -> str:
+    """Return `value` if it is one of `options`."""
+    if isinstance(value, str) and value in options:
+        return value
+    raise InputError(
+        f"{argument}={value!r} is not known.{suggestion(value, options)} "
+        f"Use {listing(list(options), most=20, last='or')}."
+    )
+
+
+def check_count(argument: str, value: Any, least: int = 1) -> int:
+    """Return `value` if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_number(argument: str, value: Any) -> float:
+    """Return `value` as a float if it is a finite real number."""
+    if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+        raise InputError(f"{argument} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def check_alpha(alpha: Any) -> float:
+    """Return `alpha` if it lies strictly between 0 and 1."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise InputError(
+            f"alpha must lie between 0 and 1, not {alpha!r}. For 95% confidence use alpha=0.05."
+        )
+    return float(alpha)
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """Return the random generator that an `rng=` argument stands for."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"rng must be a whole number of at least 0, a numpy Generator or None, not {rng!r}."
+        ) from None
+
+
+def warn(message: str, category: type[NLJackWarning]) -> None:
+    """Give a warning that points at the first line outside this package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and (
+        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "functools"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

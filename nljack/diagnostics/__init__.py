@@ -1,0 +1,1 @@
+"""Private: leverage, influence and curvature, on arrays."""

@@ -1,0 +1,1 @@
+"""Private: the batched solver and the start search. Arrays in, arrays out."""

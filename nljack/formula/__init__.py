@@ -1,0 +1,1 @@
+"""Private: from text and a table to a mean function with its derivatives."""

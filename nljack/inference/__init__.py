@@ -1,0 +1,1 @@
+"""Private: covariances, tests, profiles, regions and predictions, on arrays."""

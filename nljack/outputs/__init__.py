@@ -1,0 +1,1 @@
+"""Private: the labelled objects that the methods of a fit return."""

@@ -1,0 +1,1 @@
+"""Private: summary tables and figures, from labelled numbers."""

@@ -1,0 +1,1 @@
+"""Private: jackknives, bootstraps and simulations, on arrays."""
