@@ -1,0 +1,365 @@
+"""Columns of the user's data, read one at a time as numbers or as labels."""
+
+import datetime
+import math
+import numbers
+import re
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._common import FloatArray, IntArray, listing, rows_phrase, suggestion
+from nljack.errors import DataError
+
+# Stricter than float(), which also takes "1_000" and the digits of other scripts.
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.I)
+_WHOLE = re.compile(r"[+-]?\d{1,300}", re.ASCII)
+_TIMES = (datetime.date, datetime.time, np.datetime64, pd.Period)
+_DURATIONS = (datetime.timedelta, np.timedelta64)
+_TEXT_REMEDIES = {
+    r"[+-]?[\d.,]*,\d+([eE][+-]?\d+)?": (
+        "Read the file with decimal=',' if that is a decimal comma, or with thousands=','."
+    ),
+    r"\d{1,4}([-/.])\d\d?\1\d{1,4}.*|\d\d?:\d\d.*": (
+        "Parse dates with pd.to_datetime, then convert them to elapsed time."
+    ),
+    r"[<>\u2264\u2265].*": (
+        "Replace a detection limit by a number, or read it as missing with na_values=."
+    ),
+    r"[$\u00a3\u20ac+-]?\.?\d.*": "Remove units, percent signs and digit separators.",
+}
+
+
+def clean_name(name: object) -> str:
+    """Return a header or label as text, without surrounding spaces or a byte-order mark."""
+    text = name.decode(errors="backslashreplace") if isinstance(name, bytes) else str(name)
+    # The second form is the mark in a UTF-8 file that was read as Latin-1.
+    return text.replace("\ufeff", "").removeprefix("\xef\xbb\xbf").strip()
+
+
+def as_number(value: object) -> int | float | None:
+    """Return the number that one cell stands for: NaN if it is missing, None if it is no number."""
+    if isinstance(value, str | bytes):
+        text = clean_name(value).replace("\u2212", "-")
+        if _NUMBER.fullmatch(text):
+            return int(text) if _WHOLE.fullmatch(text) else float(text)
+        return math.nan if text.lower() in ("", "na", "nan") else None
+    # NumPy counts its timedelta among the integers.
+    if isinstance(value, _DURATIONS) or not isinstance(value, numbers.Real | Decimal | np.bool_):
+        return None
+    try:
+        number = float(value)
+    except OverflowError:
+        return -math.inf if value < 0 else math.inf
+    return int(value) if isinstance(value, numbers.Integral) else number
+
+
+class Table:
+    """A read-only view of a data frame, a dict of columns or a structured array.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The headers, cleaned by `clean_name`.
+    index : pandas.Index
+        The data's own row labels, or a RangeIndex.
+
+    Examples
+    --------
+    >>> Table({" dose": ["1.5 ", "NA", 3]}).numeric("dose")
+    array([1.5, nan, 3. ])
+    """
+
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, pd.DataFrame):
+            keys, index = data.columns.tolist(), data.index
+        elif isinstance(data, Mapping):
+            keys, index = list(data), _shared_index(data)
+        elif _is_polars(data, "DataFrame"):
+            keys, index = data.columns, pd.RangeIndex(len(data))
+        elif isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
+            keys, index = data.dtype.names, pd.RangeIndex(len(data))
+        else:
+            remedy = "Name the columns, as in {'x': x, 'y': y}, or read a file with pd.read_csv."
+            if _is_polars(data, "LazyFrame"):
+                remedy = "Call its collect() method first."
+            raise DataError(
+                "The data must be a pandas or polars DataFrame, a dict of columns or a "
+                f"structured array, not {type(data).__name__}. {remedy}"
+            )
+        self._data, self._keys = data, keys
+        self.names: tuple[str, ...] = tuple(map(clean_name, keys))
+        self.index: pd.Index = index
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: object) -> bool:
+        return clean_name(name) in self.names
+
+    def describe_columns(self) -> str:
+        """Return a sentence that lists the columns, to end an error message with."""
+        if not self.names:
+            return "The data have no columns."
+        if len(self.names) > 1:
+            return f"The columns are {listing(self.names, most=20)}."
+        sentence = f"The only column is {self.names[0]!r}"
+        for separator in ";\t,":
+            if separator in self.names[0]:
+                return (
+                    f"{sentence}, so the file was probably read with the wrong separator: "
+                    f"read it with sep={separator!r}."
+                )
+        return f"{sentence}."
+
+    def numeric(self, name: str) -> FloatArray:
+        """Return a float64 copy of a column, with NaN where it is missing."""
+        return _numeric(*self._column(name), self.index)
+
+    def plain(self, name: str) -> pd.Series:
+        """Return a copy of a column in the form that sub-models and groups use.
+
+        Whole numbers are int64 and booleans bool, or Int64 and boolean if some are missing.
+        Other numbers are float64. Anything else is categorical, so that a column of labels does
+        not turn into numbers when only rows such as "1" and "2" are kept.
+        """
+        return _plain(*self._column(name))
+
+    def numeric_argument(self, values: Any, argument: str) -> FloatArray:
+        """Return as `numeric` does an argument that is a column name, a Series or an array."""
+        return _numeric(*self._argument(values, argument), self.index)
+
+    def label_argument(self, values: Any, argument: str) -> pd.Series:
+        """Return as `plain` does an argument that is a column name, a Series or an array."""
+        return _plain(*self._argument(values, argument))
+
+    def _column(self, name: str, role: str = "") -> tuple[Any, str]:
+        """Return a column's values, and the words that name it in a message."""
+        name = clean_name(name)
+        count = self.names.count(name)
+        if count == 0:
+            raise DataError(
+                f"There is no column {name!r}{role}.{suggestion(name, self.names)} "
+                f"{self.describe_columns()}"
+            )
+        if count > 1:
+            raise DataError(f"{count} columns are called {name!r}{role}. Rename all but one.")
+        position, subject = self.names.index(name), f"Column {name!r}{role}"
+        key = self._keys[position]
+        if isinstance(self._data, pd.DataFrame):
+            column = self._data[key] if isinstance(key, str) else self._data.iloc[:, position]
+            return _vector(column, subject), subject
+        column = self._data[key]
+        if isinstance(column, pd.Series):
+            column = self._aligned(column, subject)
+        elif _is_scalar(column):
+            return _vector(np.reshape(np.asanyarray(column), 1), subject).repeat(len(self)), subject
+        return _vector(column, subject), subject
+
+    def _argument(self, values: Any, argument: str) -> tuple[Any, str]:
+        if isinstance(values, str):
+            return self._column(values, f" (given as {argument})")
+        if isinstance(values, pd.Series):
+            values = self._aligned(values, argument)
+        values = _vector(values, argument)
+        if len(values) != len(self):
+            raise DataError(
+                f"{argument} has {len(values):,} values, but the data have {len(self):,} rows. "
+                "Give one value for each row, or the name of a column."
+            )
+        return values, argument
+
+    def _aligned(self, series: pd.Series, subject: str) -> pd.Series:
+        """Return the entries of `series` that carry the labels of the rows, in their order."""
+        levels = list(self.index.names)
+        if len(set(levels) - {None}) == len(levels) > 1 and set(series.index.names) == set(levels):
+            series = series.reorder_levels(levels)
+        if series.index.equals(self.index):
+            return series
+        remedy = "A Series is matched by index; to match by position, pass its .to_numpy()."
+        # As plain objects labels match only if equal: a number does not match its interval.
+        own, wanted = (index.to_flat_index().astype(object) for index in (series.index, self.index))
+        first = ~own.duplicated()
+        found = own[first].get_indexer(wanted)
+        if (found < 0).any():
+            rows = rows_phrase(self.index[found < 0])
+            raise DataError(f"{subject} has no value for {rows}. {remedy}")
+        ambiguous = own.duplicated(keep=False)[first][found]
+        if ambiguous.any():
+            rows = rows_phrase(self.index[ambiguous].unique())
+            raise DataError(f"{subject} has more than one value for {rows}. {remedy}")
+        return series.iloc[np.flatnonzero(first)[found]]
+
+
+def _is_polars(value: object, kind: str) -> bool:
+    return any(c.__name__ == kind and c.__module__[:7] == "polars." for c in type(value).__mro__)
+
+
+def _is_scalar(value: object) -> bool:
+    return value is None or pd.api.types.is_scalar(value) or getattr(value, "ndim", None) == 0
+
+
+def _shared_index(data: Mapping[Any, Any]) -> pd.Index:
+    """Return the row labels of a dict of columns: those of its first Series, if it has one."""
+    sized = {k: v for k, v in data.items() if hasattr(v, "__len__") and not _is_scalar(v)}
+    lengths = {len(column): key for key, column in sized.items()}
+    if len(lengths) > 1:
+        found = ", ".join(f"{key!r} has {length:,}" for length, key in lengths.items())
+        raise DataError(f"The columns differ in length: {found}. Give each one value per row.")
+    for column in sized.values():
+        if isinstance(column, pd.Series):
+            return column.index
+    return pd.RangeIndex(next(iter(lengths), 1 if data else 0))
+
+
+def _vector(values: Any, subject: str) -> Any:
+    """Return a one-dimensional NumPy or pandas array, which may share the user's memory."""
+    if isinstance(values, pd.Series | pd.Index):
+        is_number = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+        return values.to_numpy() if is_number or values.dtype == object else values.array
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return values
+    if _is_polars(values, "Series"):
+        if values.dtype.is_float() or (values.dtype.is_integer() and not values.null_count()):
+            return values.to_numpy()
+        kind = type(values.dtype).__name__
+        if kind in ("Enum", "Categorical"):
+            order = values.dtype.categories.to_list() if kind == "Enum" else None
+            return pd.Categorical(values.to_list(), categories=order)
+        values = values.to_list()
+    if isinstance(values, list | tuple | range):
+        return np.fromiter(values, dtype=object, count=len(values))
+    if _is_scalar(values) or not hasattr(values, "__array__"):
+        raise DataError(
+            f"{subject} must hold one value for each row, as an array, list or Series, "
+            f"not {type(values).__name__}."
+        )
+    array = np.asarray(values)
+    if array.ndim != 1:
+        raise DataError(f"{subject} has shape {array.shape}. Give it as a one-dimensional array.")
+    if np.ma.is_masked(values):
+        cells = np.fromiter(array, dtype=object, count=len(array))
+        return np.where(values.mask, np.array(None), cells)
+    return array
+
+
+def _floats(values: Any) -> FloatArray | None:
+    """Return a float64 copy if the type of the values alone shows that they are numbers."""
+    if not isinstance(values, np.ndarray):
+        if values.dtype.kind != "f":
+            return None
+        values = values.to_numpy(dtype=np.float64, na_value=np.nan)
+    if values.dtype.kind in "biuf" or pd.api.types.infer_dtype(values, skipna=False) == "floating":
+        return np.array(values, dtype=np.float64)
+    return None
+
+
+def _distinct(values: Any, subject: str) -> tuple[IntArray, list[Any]]:
+    """Return each row's position among the distinct values, -1 if missing, and those values."""
+    if isinstance(values, pd.Categorical):
+        return values.codes, values.categories.tolist()
+    try:
+        codes, distinct = pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"{subject} holds lists or other containers. Give one number or label for each row."
+        ) from None
+    return codes, list(distinct)
+
+
+def _numeric(values: Any, subject: str, index: pd.Index) -> FloatArray:
+    floats = _floats(values)
+    if floats is not None:
+        return floats
+    codes, cells = _distinct(values, subject)
+    parsed = [*map(as_number, cells), math.nan]  # The last entry serves code -1.
+    bad = np.array([number is None for number in parsed])[codes]
+    if bad.any():
+        first = int(bad.argmax())
+        cell = cells[codes[first]]
+        shown = repr(clean_name(cell)[:60]) if isinstance(cell, str | bytes) else str(cell)[:60]
+        others = f" (one of {bad.sum():,} such rows)" if bad.sum() > 1 else ""
+        some_numbers = any(number is not None and not math.isnan(number) for number in parsed)
+        raise DataError(
+            f"{subject} must hold numbers, but has {shown} in {rows_phrase(index[[first]])}"
+            f"{others}. {_remedy(cell, some_numbers)}"
+        )
+    return np.array(parsed, dtype=np.float64)[codes]
+
+
+def _remedy(cell: object, some_numbers: bool) -> str:
+    if isinstance(cell, _TIMES):
+        return "Convert dates to elapsed time, as in (t - t.min()) / pd.Timedelta(days=1)."
+    if isinstance(cell, _DURATIONS):
+        return "Convert durations to elapsed time in one unit, as in t / pd.Timedelta(hours=1)."
+    if isinstance(cell, numbers.Complex):
+        return "Take the real part or the modulus of complex numbers."
+    text = clean_name(cell)[:60]
+    for pattern, remedy in _TEXT_REMEDIES.items():
+        if re.fullmatch(pattern, text.replace("\u2212", "-")):
+            return remedy
+    missing = f"If it marks a missing value, read the file with na_values=[{text!r}]."
+    category = "To let a parameter differ by category, use submodels=."
+    return missing if some_numbers else f"{category} {missing}"
+
+
+def _plain(values: Any, subject: str) -> pd.Series:
+    floats = _floats(values) if values.dtype.kind not in "biu" else None
+    if floats is not None:
+        return _narrowed(floats)
+    codes, cells = _distinct(values, subject)
+    if isinstance(values, pd.Categorical):
+        return _categorical(codes, cells, keep_order=True, ordered=values.ordered)
+    if cells and all(isinstance(cell, bool | np.bool_) for cell in cells):
+        return _with_gaps(np.array([*cells, False])[codes], codes < 0)
+    parsed = [as_number(cell) for cell in cells]
+    present = [number for number in parsed if number is not None and not math.isnan(number)]
+    # Among labels, or on its own, "NA" is a label: a region, or sodium.
+    if None in parsed or (not present and any(map(clean_name, cells))):
+        return _categorical(codes, cells)
+    floats = np.array([*parsed, math.nan], dtype=np.float64)[codes]
+    # Long identifiers must stay distinct, which float64 does not promise.
+    if all(isinstance(number, int) and abs(number) < 2**63 for number in present):
+        whole = [number if isinstance(number, int) else 0 for number in parsed]
+        return _with_gaps(np.array([*whole, 0], dtype=np.int64)[codes], np.isnan(floats))
+    if len(set(map(float, present))) < len(set(present)):
+        return _categorical(codes, cells)
+    return _narrowed(floats)
+
+
+def _narrowed(floats: FloatArray) -> pd.Series:
+    """Return whole numbers as integers: one missing value is enough to have made them floats."""
+    missing = np.isnan(floats)
+    filled = np.where(missing, 0.0, floats)
+    if np.all((filled == np.rint(filled)) & (np.abs(filled) <= 2**53)):
+        return _with_gaps(filled.astype(np.int64), missing)
+    return pd.Series(floats)
+
+
+def _with_gaps(values: Any, missing: Any) -> pd.Series:
+    if not missing.any():
+        return pd.Series(values)
+    nullable = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray
+    return pd.Series(nullable(values, missing))
+
+
+def _categorical(
+    codes: IntArray, cells: list[Any], keep_order: bool = False, ordered: bool = False
+) -> pd.Series:
+    if any(isinstance(cell, str | bytes) for cell in cells):
+        cells = [clean_name(cell) or None for cell in cells]
+    elif all(isinstance(cell, float) and cell.is_integer() for cell in cells):
+        cells = [int(cell) for cell in cells]
+    levels = [cell for cell in dict.fromkeys(cells) if cell is not None]
+    if not keep_order:
+        try:
+            levels = sorted(levels)
+        except TypeError:
+            levels = sorted(levels, key=str)
+    position = {level: code for code, level in enumerate(levels)}
+    recoded = np.array([*(position.get(cell, -1) for cell in cells), -1])[codes]
+    categories = pd.Index(levels, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(recoded, categories, ordered=ordered))
