@@ -132,6 +132,10 @@ class Submodel:
             codes = dict.fromkeys(code for term in self._terms for code in term)
             self._trees = {code: self._factor(code) for code in codes}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # patsy's contrasts refuse to be pickled.
+        return Submodel, (self.parameter, self.text, self._names)
+
     def learn(self, frame: pd.DataFrame) -> "Design":
         """Return the design for the rows of `frame`, which has no missing values."""
         return Design(self, Table(frame))

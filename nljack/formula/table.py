@@ -267,7 +267,8 @@ def _distinct(values: Any, subject: str) -> tuple[IntArray, list[Any]]:
         raise DataError(
             f"{subject} holds lists or other containers. Give one number or label for each row."
         ) from None
-    return codes, list(distinct)
+    # Arrow's type for an empty column reports its missing value as a distinct one.
+    return (np.full(len(codes), -1), []) if pd.isna(distinct).all() else (codes, list(distinct))
 
 
 def _numeric(values: Any, subject: str, index: pd.Index) -> FloatArray:

@@ -45,14 +45,14 @@ arrow           ``items``: a list of values; ``dtype``: Arrow's name for the typ
 categorical     ``codes``: an array, -1 for missing; ``categories``: an index; ``ordered``
 datetime        ``ticks`` since 1970 in UTC; ``unit``: "s", "ms", "us" or "ns"; ``zone``
 timedelta       ``ticks``, ``unit``
-period          ``ticks``: periods since 1970; ``unit``: such as "Y-DEC", "M", "h" or "15min"
+period          ``ticks``: the ordinals of the periods; ``freq``
 interval        ``left``, ``right``: vectors; ``closed``
 =============== ==================================================================================
 
 ``ticks`` is an int64 array in which the least int64 means missing. A ``zone`` is null, an IANA
 name, or seconds east of UTC. ``freq`` is null or the ``name`` and ``arguments`` of a pandas
-offset. It only annotates the labels, and is left out for custom calendars or where the reader's
-pandas does not accept it.
+offset. On an index it only annotates the labels, and is left out for custom calendars or where
+the reader's pandas does not accept it.
 """
 
 import io

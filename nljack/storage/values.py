@@ -3,7 +3,6 @@
 import contextlib
 import datetime as dt
 import math
-import re
 from collections.abc import Callable
 from decimal import Decimal
 from importlib.util import find_spec
@@ -30,8 +29,7 @@ _NULLABLE = {
     "u": pd.arrays.IntegerArray,
     "f": pd.arrays.FloatingArray,
 }
-# pandas 2.2 renamed these units of a period. Earlier releases understand the new names too.
-_PERIOD_UNITS = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+# Frequencies are stored by class, because pandas 2.2 changed abbreviations such as "A" and "M".
 _OFFSETS = {
     name: getattr(pd.offsets, name)
     for name in (
@@ -101,9 +99,9 @@ class Encoder:
             return {"type": "datetime", "text": text, "fold": value.fold, "zone": zone}
         if type(value) is dt.timedelta:
             return {"type": "timedelta", "parts": [value.days, value.seconds, value.microseconds]}
-        for name, (kind, to_text, from_text) in _AS_TEXT.items():
-            # The comparison catches a time of day in a named zone, which its text leaves out.
-            if type(value) is kind and (kind is not dt.time or from_text(str(value)) == value):
+        for name, (kind, to_text, _) in _AS_TEXT.items():
+            # The text of a time of day would leave out a named zone.
+            if type(value) is kind and getattr(value, "tzinfo", None) is None:
                 return {"type": name, "text": to_text(value)}
         raise _unsupported(f"The {type(value).__name__} {value!r:.60}")
 
@@ -115,12 +113,15 @@ class Encoder:
             codes = [np.asarray(level) for level in index.codes]
             fields = self._fields(levels=list(index.levels), codes=codes, names=list(index.names))
             return {"type": "multiindex", **fields}
-        offset, freq = getattr(index, "freq", None), None
-        if offset is not None and index.dtype.kind in "mM" and type(offset) in _OFFSETS.values():
-            arguments = {"n": offset.n, "normalize": offset.normalize, **offset.kwds}
-            freq = {"name": type(offset).__name__, "arguments": self.value(arguments)}
+        freq = self._freq(getattr(index, "freq", None)) if index.dtype.kind in "mM" else None
         name = self.value(index.name)
         return {"type": "index", "vector": self._vector(index), "name": name, "freq": freq}
+
+    def _freq(self, offset: Any) -> dict[str, Any] | None:
+        if type(offset) not in _OFFSETS.values():
+            return None
+        arguments = {"n": offset.n, "normalize": offset.normalize, **offset.kwds}
+        return {"name": type(offset).__name__, "arguments": self.value(arguments)}
 
     def _vector(self, values: pd.Index | pd.Series) -> dict[str, Any]:
         dtype, array = values.dtype, values.array
@@ -139,9 +140,8 @@ class Encoder:
         elif isinstance(dtype, pd.IntervalDtype):
             left, right = self._vector(array.left), self._vector(array.right)
             return {"kind": "interval", "left": left, "right": right, "closed": array.closed}
-        elif isinstance(dtype, pd.PeriodDtype):
-            unit = re.sub(r"^(\d*)([AHTSLUN])\b", _renamed, array.freqstr)
-            return {"kind": "period", "ticks": self.value(array.asi8), "unit": unit}
+        elif isinstance(dtype, pd.PeriodDtype) and (freq := self._freq(dtype.freq)):
+            return {"kind": "period", "ticks": self.value(array.asi8), "freq": freq}
         elif isinstance(array, pd.arrays.DatetimeArray):
             fields = self._fields(ticks=array.asi8, unit=array.unit, zone=_zone_name(array.tz))
             return {"kind": "datetime", **fields}
@@ -213,9 +213,11 @@ class Decoder:
         if freq := node["freq"]:
             # A day is 24 hours before pandas 3 and a calendar day since, so this can be refused.
             with contextlib.suppress(ValueError):
-                offset = _OFFSETS[freq["name"]](**self.value(freq["arguments"]))
-                index = type(index)(index, freq=offset)
+                index = type(index)(index, freq=self._freq(freq))
         return index
+
+    def _freq(self, node: dict[str, Any]) -> Any:
+        return _OFFSETS[node["name"]](**self.value(node["arguments"]))
 
     def _vector(self, node: dict[str, Any]) -> pd.Series:
         match node["kind"]:
@@ -239,20 +241,18 @@ class Decoder:
             case "datetime":
                 times = pd.Series(self.value(node["ticks"]).astype(f"M8[{node['unit']}]"))
                 zone = _zone(node["zone"])
+                # By name, so that pandas picks the library whose zones it treats as equal.
+                zone = getattr(zone, "key", zone)
                 return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(zone)
             case "timedelta":
                 return pd.Series(self.value(node["ticks"]).astype(f"m8[{node['unit']}]"))
             case "period":
-                dtype = pd.PeriodDtype(node["unit"])
+                dtype = pd.PeriodDtype(self._freq(node["freq"]))
                 return pd.Series(pd.arrays.PeriodArray(self.value(node["ticks"]), dtype=dtype))
             case "interval":
                 left, right = self._vector(node["left"]), self._vector(node["right"])
                 return pd.Series(pd.arrays.IntervalArray.from_arrays(left, right, node["closed"]))
         raise ValueError(f"unknown kind of vector {node['kind']!r}")
-
-
-def _renamed(match: re.Match[str]) -> str:
-    return match[1] + _PERIOD_UNITS[match[2]]
 
 
 def _arrow_dtype(name: str) -> Any:
@@ -267,7 +267,8 @@ def _zone_name(zone: dt.tzinfo | None) -> str | float | None:
         return None
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo, pytz
     if name:
-        return str(name)
+        with contextlib.suppress(ValueError, ZoneInfoNotFoundError):
+            return ZoneInfo(name).key
     offset = zone.utcoffset(None)
     if offset is None:
         raise StorageError(
