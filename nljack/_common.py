@@ -4,7 +4,7 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -23,7 +23,7 @@ EPS = float(np.finfo(np.float64).eps)
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 
 
-def listing(items: Sequence[Any] | Any, most: int = 6, last: str = "and") -> str:
+def listing(items: Any, most: int = 6, last: str = "and") -> str:
     """Return "'a', 'b' and 'c'", cut short with a count after `most` items."""
     head = items[:most].tolist() if hasattr(items, "tolist") else items[:most]
     shown = [repr(item) if isinstance(item, str) else str(item) for item in head]

@@ -1,0 +1,150 @@
+"""Functions of the parameters, given as text or as a callable, with their derivatives."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._common import FloatArray, listing, suggestion
+from nljack.errors import InputError
+from nljack.formula.expression import compile_expression
+from nljack.formula.mean import Mean
+from nljack.formula.numeric import differentiate
+from nljack.formula.parser import parse_expression
+from nljack.formula.specification import Specification
+
+Derivatives = tuple[FloatArray, FloatArray]
+
+
+def as_vector(result: Any, source: str) -> tuple[FloatArray, list[Any] | None]:
+    """Return the numbers that a user's callable gave, and their labels if they have any."""
+    labels = list(result.keys()) if isinstance(result, Mapping | pd.Series) else None
+    values = np.asarray(list(result.values()) if isinstance(result, Mapping) else result)
+    if values.dtype.kind == "O" and labels:
+        values = np.asarray(values.tolist())
+    if values.dtype.kind not in "fiub" or values.ndim > 1 or not values.size:
+        raise InputError(
+            f"{source} must return a number or a one-dimensional set of numbers, but returned "
+            f"{type(result).__name__} of shape {values.shape}."
+        )
+    return np.atleast_1d(values).astype(float), labels
+
+
+def vector_names(function: Any, size: int, labels: list[Any] | None, default: str) -> list[Any]:
+    """Return labels for what `function` returns: its own, else its name, numbered if need be."""
+    name = getattr(function, "__name__", default)
+    name = name if name.isidentifier() else default
+    return labels or ([name] if size == 1 else [f"{name}[{k}]" for k in range(size)])
+
+
+class Derived:
+    """The quantities that a `func=` argument describes, `names` in number."""
+
+    def __init__(self, func: Any, spec: Specification, theta: FloatArray) -> None:
+        if isinstance(func, Mapping):
+            named = dict(func)
+        elif isinstance(func, list | tuple) and all(isinstance(f, str) for f in func):
+            named = {f: f for f in func}
+        else:
+            named = {func if isinstance(func, str) else None: func}
+        if not named or not all(isinstance(f, str) or callable(f) for f in named.values()):
+            raise InputError(
+                "func must be an expression such as 'a/b', a dict of them by name, or a function "
+                f"of the parameter Series, not {func!r}."
+            )
+        self._parts: list[_Text | _Callable] = []
+        self.names: list[Any] = []
+        for name, f in named.items():
+            part = _Text(f, spec) if isinstance(f, str) else _Callable(f, spec.labels, theta)
+            self._parts.append(part)
+            single = len(part.names) == 1
+            self.names += [
+                own if name is None else name if single else f"{name}.{own}" for own in part.names
+            ]
+        self.estimate = self.values(theta[None])[0]
+        if bad := [n for n, v in zip(self.names, self.estimate, strict=True) if not np.isfinite(v)]:
+            raise InputError(f"{listing(bad)} is not finite at the estimate. Check the expression.")
+
+    def values(self, theta: FloatArray) -> FloatArray:
+        """Return the quantities at each of `theta` (B, p); a row of NaN where any is undefined."""
+        usable = ~np.isnan(theta).any(axis=1)
+        values = np.full((len(theta), len(self.names)), np.nan)
+        if usable.any():
+            values[usable] = np.hstack([part.values(theta[usable]) for part in self._parts])
+        return values
+
+    def derivatives(self, theta: FloatArray) -> Derivatives:
+        """Return the gradients (m, p) and Hessians (m, p, p) at one point."""
+        gradients, hessians = zip(*(part.derivatives(theta) for part in self._parts), strict=True)
+        return np.concatenate(gradients), np.concatenate(hessians)
+
+
+class _Text:
+    def __init__(self, text: str, spec: Specification) -> None:
+        self.names = [text]
+        # Labels such as Vm.C(state)[treated] may be written as they are printed.
+        if "`" not in text and "Q(" not in text:
+            odd = sorted((n for n in (*spec.labels, *spec.fixed) if not n.isidentifier()), key=len)
+            text = re.sub("|".join(map(re.escape, odd[::-1])), r"`\g<0>`", text) if odd else text
+        syntax = parse_expression(text)
+        for name in syntax.names:
+            if name not in (*spec.labels, *spec.fixed, "pi"):
+                message = f"{name!r} is not a parameter.{suggestion(name, spec.labels)}"
+                raise syntax.error(
+                    f"{message} The parameters are {listing(spec.labels, 12)}.", name
+                )
+        used = [name for name in syntax.names if name in spec.labels]
+        self._where = np.array([spec.labels.index(name) for name in used], dtype=np.intp)
+        expression = compile_expression(syntax, used, (), list(spec.fixed), spec.functions)
+        self._mean = Mean(
+            expression, {k: np.float64(v) for k, v in spec.fixed.items()}, 1, spec.functions
+        )
+
+    def values(self, theta: FloatArray) -> FloatArray:
+        return self._mean.values(theta[:, self._where])
+
+    def derivatives(self, theta: FloatArray) -> Derivatives:
+        _, first, second = self._mean.derivatives(theta[None, self._where], 2)
+        gradient, hessian = np.zeros((1, len(theta))), np.zeros((1, len(theta), len(theta)))
+        gradient[0, self._where], hessian[0][np.ix_(self._where, self._where)] = (
+            first[0, 0],
+            second[0, 0],
+        )
+        return gradient, hessian
+
+
+class _Callable:
+    def __init__(
+        self, function: Callable[..., Any], labels: Sequence[str], theta: FloatArray
+    ) -> None:
+        self._function, self._index = function, pd.Index(labels)
+        value, own = self._call(theta)
+        self.names = vector_names(function, len(value), own, "func")
+
+    def _call(self, theta: Any) -> tuple[FloatArray, list[Any] | None]:
+        with np.errstate(all="ignore"):
+            return as_vector(self._function(pd.Series(np.array(theta), index=self._index)), "func")
+
+    def _value(self, theta: Any) -> FloatArray:
+        try:
+            return self._call(theta)[0]
+        except (ArithmeticError, ValueError):  # outside its domain; reported as a failed replicate
+            return np.full(len(self.names), np.nan)
+
+    def values(self, theta: FloatArray) -> FloatArray:
+        return np.array([self._value(point) for point in theta])
+
+    def derivatives(self, theta: FloatArray) -> Derivatives:
+        each = range(len(theta))
+        wanted = [(i,) for i in each] + [(i, j) for i in each for j in each if i <= j]
+        # One quantity at a time, since each needs steps on its own scale.
+        with np.errstate(all="ignore"):
+            found = [
+                differentiate(lambda *point, k=k: self._value(point)[k], list(theta), wanted)
+                for k in range(len(self.names))
+            ]
+        gradient = [[part[i,] for i in each] for part in found]
+        hessian = [[[part[min(i, j), max(i, j)] for i in each] for j in each] for part in found]
+        return np.array(gradient, dtype=float), np.array(hessian, dtype=float)

@@ -1,0 +1,141 @@
+"""Call a user's own function, and differentiate it by finite differences."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from nljack._common import FloatArray
+from nljack.errors import InputError
+
+Partials = dict[tuple[int, ...], Any]
+
+# Steps are tuned until the second difference is about this share of the first. The five-point
+# rule then errs by the share to the fourth power, and by rounding over the share: both near 1e-13.
+_BEND = 2e-3
+
+
+def call_batch(
+    name: str, function: Callable[..., Any], wanted: Sequence[tuple[int, ...]], *args: Any
+) -> Partials:
+    """Return the `wanted` partial derivatives, () being the value, for a batch of arguments.
+
+    The function sees one problem at a time, with floats for parameters and one-dimensional
+    arrays for columns, as it would under `curve_fit`.
+    """
+    shape = np.broadcast_shapes(*(np.shape(a) for a in args))
+
+    def checked(*values: Any) -> FloatArray:
+        try:
+            # Copies, in case the function writes to its arguments.
+            result = function(*[v.copy() if np.ndim(v) else np.float64(v) for v in values])
+        except (ArithmeticError, ValueError) as error:
+            if not _outside_domain(error):
+                raise _failure(name, error) from error
+            return np.full(shape[-1:], np.nan)
+        except Exception as error:
+            raise _failure(name, error) from error
+        result = np.asarray(result)
+        if result.dtype.kind == "c":
+            result = np.where(result.imag == 0, result.real, np.nan)
+        if result.dtype.kind not in "fiub" or result.shape not in ((), shape[-1:]):
+            raise InputError(
+                f"The function {name!r} must return one number for each row, but returned "
+                f"{result.dtype} values of shape {result.shape}."
+            )
+        return np.asarray(result, dtype=float)
+
+    if len(shape) < 2:
+        return {(): checked(*args)}
+    out = {key: np.empty(shape) for key in wanted}
+    for b in range(shape[0]):
+        point = [a if np.ndim(a) < 2 else a[b, 0] if a.shape[1] == 1 else a[b] for a in args]
+        for key, value in differentiate(checked, point, wanted).items():
+            out[key][b] = value
+    return out
+
+
+def _outside_domain(error: Exception) -> bool:
+    """Tell a refused trial value from a function that cannot take arrays at all."""
+    return not any(word in str(error) for word in ("truth value", "broadcast", "shape"))
+
+
+def _failure(name: str, error: Exception) -> InputError:
+    return InputError(
+        f"The function {name!r} raised {type(error).__name__}: {error}. It is called with an "
+        "array for each column and a number for each parameter, so write it with NumPy."
+    )
+
+
+def differentiate(
+    function: Callable[..., FloatArray], point: Sequence[Any], wanted: Sequence[tuple[int, ...]]
+) -> Partials:
+    """Return partial derivatives, of order 0 to 2, keyed by the positions of the arguments."""
+
+    def at(*moves: tuple[int, Any]) -> FloatArray:
+        moved = list(point)
+        for position, step in moves:
+            moved[position] = moved[position] + step
+        return function(*moved)
+
+    value = at()
+    if not np.isfinite(value).any():
+        return dict.fromkeys(wanted, value)
+    found: Partials = {(): value}
+    steps, bends = {}, {}
+    for i in sorted({i for key in wanted for i in key}):
+        h, up, down = _step(lambda step, i=i: at((i, step)), point[i], value)  # type: ignore[misc]
+        far_up, far_down = at((i, 2 * h)), at((i, -2 * h))
+        slope = (8 * (up - down) - (far_up - far_down)) / (12 * h)
+        # At the edge of the function's domain only one side exists.
+        for side, near, far in ((h, up, far_up), (-h, down, far_down)):
+            if not np.isfinite(slope).all():
+                one_sided = (4 * near - far - 3 * value) / (2 * side)
+                slope = np.where(np.isfinite(slope), slope, one_sided)
+        steps[i], bends[i] = h, (up + down - 2 * value, far_up + far_down - 2 * value)
+        found[i,] = slope
+        found[i, i] = (16 * bends[i][0] - bends[i][1]) / (12 * h * h)
+    for i, j in (key for key in wanted if len(set(key)) == 2):
+        near, far = (
+            at((i, k * steps[i]), (j, k * steps[j]))
+            + at((i, -k * steps[i]), (j, -k * steps[j]))
+            - 2 * value
+            - bends[i][k - 1]
+            - bends[j][k - 1]
+            for k in (1, 2)
+        )
+        found[i, j] = (16 * near - far) / (24 * steps[i] * steps[j])
+    return {key: found[key] for key in wanted}
+
+
+def _step(
+    moved: Callable[[Any], FloatArray], argument: Any, value: FloatArray
+) -> tuple[Any, FloatArray, FloatArray]:
+    """Return a step suited to the function's own scale, and the values a step up and down.
+
+    The argument's size is only a first guess: it is far too large for a calendar year, and
+    far too small for an estimate near 0.
+    """
+    size = np.abs(argument)
+    h = 1e-3 * np.where(size > 0, size, np.max(size) or 1.0)
+    finite = np.isfinite(value)
+    height = np.abs(value).max(where=finite, initial=0)
+    shrunk = grown = False
+    for attempt in range(8):
+        h = (argument + h) - argument  # so that the step is exactly what is added
+        up, down = moved(h), moved(-h)
+        rise = np.abs(up - down).max(where=finite, initial=0)
+        bend = np.abs(up + down - 2 * value).max(where=finite, initial=0)
+        if attempt == 7:
+            break
+        if not np.isfinite(bend):
+            if shrunk:
+                break
+            h, shrunk = h * 1e-3, True
+        elif bend > max(_BEND * rise, 1e-9 * height) and np.all(h > 1e-12 * size):
+            h, shrunk = h * max(_BEND * rise / bend / 3, 1e-3), True
+        elif rise < 1e-6 * height and not shrunk and (rise or not grown):
+            h, grown = h * (min(1e-4 * height / rise, 1e6) if rise else 1e9), True
+        else:
+            break
+    return h, up, down

@@ -1,0 +1,103 @@
+"""The operations a formula may use: how to compute each, and its derivative as a formula.
+
+To add a function of one argument, add a line to `UNARY`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Operation = Callable[..., Any]
+
+
+def _special(name: str) -> Operation:
+    def function(u: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(u)
+
+    return function
+
+
+def _indicator(test: Operation) -> Operation:
+    # A comparison with NaN must stay NaN, or log(x) > 0 would quietly be 0 at x = -1.
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+
+def _where(condition: Any, a: Any, b: Any) -> Any:
+    chosen = np.where(condition != 0, a, b)
+    unknown = np.isnan(condition)
+    return np.where(unknown, np.nan, chosen) if unknown.any() else chosen
+
+
+# The derivative is written in the argument `u` and the function's own value `f`.
+UNARY: dict[str, tuple[Operation, str]] = {
+    "exp": (np.exp, "f"),
+    "expm1": (np.expm1, "exp(u)"),
+    "log": (np.log, "1/u"),
+    "log1p": (np.log1p, "1/(1 + u)"),
+    "log2": (np.log2, "1/log(2)/u"),
+    "log10": (np.log10, "1/log(10)/u"),
+    "sqrt": (np.sqrt, "0.5/f"),
+    "abs": (np.abs, "2*(u >= 0) - 1"),
+    "sin": (np.sin, "cos(u)"),
+    "cos": (np.cos, "-sin(u)"),
+    "tan": (np.tan, "1 + f^2"),
+    "arcsin": (np.arcsin, "1/sqrt((1 - u)*(1 + u))"),
+    "arccos": (np.arccos, "-1/sqrt((1 - u)*(1 + u))"),
+    "arctan": (np.arctan, "1/(1 + u^2)"),
+    "sinh": (np.sinh, "cosh(u)"),
+    "cosh": (np.cosh, "sinh(u)"),
+    "tanh": (np.tanh, "(1/cosh(u))^2"),
+    "arcsinh": (np.arcsinh, "1/sqrt(u^2 + 1)"),
+    "arccosh": (np.arccosh, "1/sqrt((u - 1)*(u + 1))"),
+    "arctanh": (np.arctanh, "1/((1 - u)*(1 + u))"),
+    "erf": (_special("erf"), "2/sqrt(pi)*exp(-u^2)"),
+    "expit": (_special("expit"), "f*expit(-u)"),
+}
+ALIASES = {"a" + name[3:]: name for name in UNARY if name.startswith("arc")}
+ARITY = {**dict.fromkeys([*UNARY, *ALIASES], 1), "minimum": 2, "maximum": 2, "where": 3}
+
+COMPARISONS: dict[str, Operation] = {
+    "<": _indicator(np.less),
+    "<=": _indicator(np.less_equal),
+    ">": _indicator(np.greater),
+    ">=": _indicator(np.greater_equal),
+    "==": _indicator(np.equal),
+    "!=": _indicator(np.not_equal),
+}
+KINKS = frozenset([*COMPARISONS, "abs", "minimum", "maximum"])
+
+COMPUTE: dict[str, Operation] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "negate": np.negative,
+    "square": np.square,
+    "minimum": np.minimum,
+    "maximum": np.maximum,
+    "where": _where,
+    **COMPARISONS,
+    **{name: function for name, (function, _) in UNARY.items()},
+}
+
+# A factor this small has underflowed because its partner overflowed, as in a logistic's tail.
+_VANISHED = 1e-250
+
+
+def _multiply_limit(a: Any, b: Any) -> Any:
+    product = a * b
+    vanished = (np.abs(a) < _VANISHED) | (np.abs(b) < _VANISHED)
+    return np.where(vanished & ~np.isfinite(product), 0.0, product)
+
+
+def _divide_limit(a: Any, b: Any) -> Any:
+    return np.where((a == 0) | np.isinf(b), 0.0, a / b)
+
+
+# In a derivative of a finite value, 0 * inf arises where a row has reached a plateau (x^h at
+# x = 0, or 1/(1 + exp(800))). The zero is the faster of the two there, so the limit is 0.
+COMPUTE_LIMITS: dict[str, Operation] = {**COMPUTE, "*": _multiply_limit, "/": _divide_limit}
