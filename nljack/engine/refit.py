@@ -1,0 +1,81 @@
+"""Solve a batch to the end: the cheap path first, then dearer ones for the stragglers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nljack._common import BoolArray, FloatArray, IntArray
+from nljack.engine.problem import Batch
+from nljack.engine.solver import Outcome, Settings, Status, Trace, iterate
+
+# Kinks are rounded over this share of the range of their switch, then over half of it.
+_KINK_WIDTH = 1e-6
+_CAREFUL_MAXITER = 100
+
+
+def solve(
+    batch: Batch,
+    start: FloatArray,
+    free: BoolArray,
+    settings: Settings = Settings(),  # noqa: B008
+    trace: Trace | None = None,
+    patience: int = _CAREFUL_MAXITER,
+) -> Outcome:
+    """Minimise every problem of `batch`; arguments as for `iterate`.
+
+    Stragglers get `patience` more iterations, with their linear parameters solved exactly.
+    """
+    mean = batch.problem.mean
+    free = np.broadcast_to(free, start.shape)
+    if mean.expression.switches:
+        # The last step is taken unseen, and it might cross a kink.
+        settings = settings._replace(tol=min(settings.tol, 1e-8))
+    outcome = iterate(batch, start, free, settings, trace)
+    careful = settings._replace(careful=True, maxiter=patience, damping=0.0)
+
+    def unfinished() -> IntArray:
+        return np.flatnonzero(outcome.status > Status.SINGULAR)
+
+    if patience and len(which := unfinished()):
+        projected = careful._replace(project=bool(mean.linear.any()))
+        again = iterate(batch.take(which), outcome.theta[which], free[which], projected, trace)
+        outcome.put(which, again)
+    if mean.expression.switches:
+        which = unfinished()
+        which = which[np.isfinite(outcome.ssr[which])]
+        if len(which):
+            stalled = outcome.take(which)
+            outcome.put(which, _settle_on_kinks(batch.take(which), stalled, free[which], careful))
+            if trace:
+                trace(outcome.theta[0], outcome.ssr[0])
+    return outcome
+
+
+def _settle_on_kinks(
+    batch: Batch, stalled: Outcome, free: BoolArray, settings: Settings
+) -> Outcome:
+    """Finish problems whose minimum lies on a kink, such as a breakpoint on an observed x.
+
+    There the sum of squares has no gradient. With the kink rounded it has an ordinary minimum,
+    which moves in proportion to the width; two widths give its place at width 0.
+    """
+    problem = batch.problem
+    mean = problem.mean
+    settings = settings._replace(maxiter=_CAREFUL_MAXITER)
+    with np.errstate(all="ignore"):
+        switches = mean.nodes(mean.expression.switches, stalled.theta[:50])
+        ranges = [np.nanmedian(np.ptp(s, axis=-1)) or np.abs(s).max() or 1.0 for s in switches]
+    ends = [stalled]
+    for share in (_KINK_WIDTH, _KINK_WIDTH / 2):
+        rounded = replace(problem, mean=mean.with_rounded_kinks(share * np.array(ranges)))
+        ends.append(iterate(replace(batch, problem=rounded), ends[-1].theta, free, settings))
+    _, wide, narrow = ends
+    theta = np.clip(2 * narrow.theta - wide.theta, problem.lower, problem.upper)
+    settled = Outcome(theta, batch.ssr(theta), np.maximum(wide.status, narrow.status))
+    worse = ~(settled.ssr <= stalled.ssr * (1 + 1e-9)) | (settled.status > Status.SINGULAR)
+    settled.put(worse, stalled.take(worse))
+    # Rounding can leave a tiny dip where the true kink has none. Then the solver moves on.
+    onward = iterate(batch, settled.theta, free, settings._replace(maxiter=15))
+    better = (onward.ssr < settled.ssr * (1 - 1e-10)) | (onward.status < settled.status)
+    settled.put(better, onward.take(better))
+    return settled
