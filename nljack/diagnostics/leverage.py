@@ -1,0 +1,40 @@
+"""Tangent-plane and Jacobian leverage (St. Laurent and Cook, 1992; Kahng, 2007).
+
+`q` is the orthonormal Jacobian (n, p). With it the tangent-plane matrix is q q', and the
+Jacobian one, Z (Z'Z - sum r_i W_i)^-1 Z', is q (I - bend)^-1 q'.
+"""
+
+import numpy as np
+
+from nljack._common import BoolArray, FloatArray
+from nljack.engine.solution import Solution
+
+LEVERAGE_KINDS = ("jacobian", "tangent")
+
+
+def tangent_leverage(q: FloatArray) -> FloatArray:
+    """Return the diagonal of the tangent-plane matrix; `q` may have leading batch axes."""
+    return np.asarray(np.einsum("...ij,...ij->...i", q, q))
+
+
+def is_indispensable(leverage: FloatArray) -> BoolArray:
+    """Return which rows have a tangent leverage of 1: some parameter rests on each alone."""
+    return leverage > 1 - 1e-10
+
+
+def _response(solution: Solution, kind: str) -> FloatArray:
+    if kind == "tangent":
+        return solution.q
+    bend = solution.tangent.bend
+    return solution.q @ np.linalg.pinv(np.eye(len(bend)) - bend, hermitian=True)
+
+
+def leverage(solution: Solution, kind: str) -> FloatArray:
+    """Return d(fitted[i]) / d(y[i]), exactly or in the tangent plane."""
+    return np.asarray(np.einsum("ij,ij->i", _response(solution, kind), solution.q))
+
+
+def leverage_matrix(solution: Solution, kind: str) -> FloatArray:
+    """Return d(fitted[i]) / d(y[j]) on the data's own scale, shape (n, n)."""
+    problem = solution.problem
+    return problem.unweigh(_response(solution, kind).T).T @ problem.weigh(solution.q.T)

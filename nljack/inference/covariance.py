@@ -1,0 +1,174 @@
+"""Covariance estimates, and the intervals, ellipsoids and Wald tests that rest on one.
+
+A covariance is kept as a factor F, with F F' the matrix. Variances then never come out negative,
+and a parameter of 1e-170 keeps its standard error though the square would underflow.
+Functions here also accept leading batch axes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nljack._common import BoolArray, FloatArray, IntArray
+from nljack.diagnostics.leverage import tangent_leverage
+from nljack.engine.linalg import column_norms
+from nljack.engine.solution import Solution, Tangent
+from nljack.inference.distributions import t_quantile
+
+_SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
+COV_TYPES = ("nonrobust", "expected", "observed", *_SANDWICHES, "fixed scale")
+
+
+class Recipe(NamedTuple):
+    """A `cov_type` with its checked options."""
+
+    kind: str = "nonrobust"
+    use_t: bool = True
+    scale: float = 1.0  # fixed scale
+    groups: IntArray | None = None  # cluster: 0, 1, ... for each row
+    maxlags: int = 0  # HAC
+    use_correction: bool = False  # cluster and HAC
+
+    def df(self, df_resid: int) -> float:
+        """Return the degrees of freedom of t and F; infinite for the normal."""
+        if not self.use_t:
+            return np.inf
+        return float(df_resid if self.groups is None else self.groups.max())
+
+    def likelihood_df(self, df_resid: int) -> float:
+        """Return the same for likelihood cut-offs, which take no notice of clusters."""
+        return float(df_resid) if self.use_t else np.inf
+
+
+class Estimate(NamedTuple):
+    """Values (p,) with a covariance factor (p, m), whose rows are NaN where there is none."""
+
+    value: FloatArray
+    factor: FloatArray
+    df: float
+
+    @property
+    def bse(self) -> FloatArray:
+        """The standard errors."""
+        return column_norms(np.swapaxes(self.factor, -1, -2))
+
+    @property
+    def t(self) -> FloatArray:
+        """The values over their standard errors."""
+        with np.errstate(all="ignore"):
+            return self.value / self.bse
+
+    @property
+    def cov(self) -> FloatArray:
+        """The covariance matrix."""
+        with np.errstate(all="ignore"):
+            return self.factor @ self.factor.T
+
+    def interval(self, alpha: float) -> FloatArray:
+        """Return lower and upper limits, shape (..., p, 2)."""
+        return self.value[..., None] + t_quantile(alpha, self.df) * self.bse[..., None] * [-1, 1]
+
+    def take(self, which: IntArray) -> "Estimate":
+        """Return some of the values."""
+        return Estimate(self.value[which], self.factor[which], self.df)
+
+    def distance(self, point: FloatArray) -> FloatArray:
+        """Return the squared Mahalanobis distance to `point`, whatever the units.
+
+        It is infinite if `point` differs in a direction that has no variance.
+        """
+        bse, gap = self.bse, point - self.value
+        unit = np.where(bse > 0, bse, np.abs(self.value) + 1e-300)
+        scaled = np.nan_to_num(self.factor / unit[..., None], posinf=0, neginf=0)
+        u, singular, _ = np.linalg.svd(scaled, full_matrices=scaled.shape[-1] < scaled.shape[-2])
+        padded = np.full(bse.shape, 1e-14)
+        padded[..., : singular.shape[-1]] = np.maximum(singular, 1e-14)
+        with np.errstate(all="ignore"):
+            along = np.einsum("...ij,...i->...j", u, gap / unit)
+            return np.where(np.isfinite(bse.sum(-1)), np.square(along / padded).sum(-1), np.nan)
+
+
+def square_root(matrix: FloatArray) -> FloatArray:
+    """Return F with F F' = `matrix`, which is symmetric and not negative."""
+    size = np.sqrt(np.abs(np.einsum("...ii->...i", matrix)))
+    size = np.where(size > 0, size, 1)[..., None]
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix / size / np.swapaxes(size, -1, -2)))
+    return np.asarray(size * vectors * np.sqrt(np.maximum(values, 0))[..., None, :])
+
+
+def covariance_factor(
+    recipe: Recipe, tangent: Tangent, q: FloatArray | None, resid: FloatArray, df_resid: int
+) -> FloatArray:
+    """Return the factor. `q` is the orthonormal Jacobian, which only sandwiches need."""
+    kind, nobs = recipe.kind, resid.shape[-1]
+    ssr = np.square(resid).sum(axis=-1)[..., None, None]
+    if kind in ("nonrobust", "expected", "fixed scale"):
+        variances = {"nonrobust": ssr / df_resid, "expected": ssr / nobs}
+        return np.asarray(tangent.root * np.sqrt(variances.get(kind, recipe.scale)))
+    if kind == "observed":
+        values, vectors = np.linalg.eigh(np.eye(tangent.bend.shape[-1]) - tangent.bend)
+        values = np.where(values > 0, values, np.nan)[..., None, :]
+        return np.asarray(tangent.root @ vectors * np.sqrt(ssr / df_resid / values))
+    assert q is not None
+    if kind in ("HC2", "HC3"):
+        resid = resid / (1 - tangent_leverage(q)) ** (0.5 if kind == "HC2" else 1)
+    scores = q * resid[..., None]
+    correction = nobs / df_resid if kind == "HC1" or recipe.use_correction else 1.0
+    if recipe.groups is not None:
+        order, count = np.argsort(recipe.groups, kind="stable"), recipe.groups.max() + 1
+        starts = np.searchsorted(recipe.groups[order], np.arange(count))
+        scores = np.add.reduceat(scores[..., order, :], starts, axis=-2)
+        if recipe.use_correction:
+            correction *= count / (count - 1) * (nobs - 1) / nobs
+    across = np.swapaxes(scores, -1, -2)
+    meat = across @ scores
+    for lag in range(1, min(recipe.maxlags, nobs - 1) + 1):
+        lagged = across[..., lag:] @ scores[..., :-lag, :]
+        meat += (1 - lag / (recipe.maxlags + 1)) * (lagged + np.swapaxes(lagged, -1, -2))
+    return tangent.root @ square_root(correction * meat)
+
+
+class Wald:
+    """First-order inference on the parameters of one fit, and on functions of them."""
+
+    def __init__(self, solution: Solution, recipe: Recipe) -> None:
+        self.solution = solution
+        sandwich = recipe.kind in _SANDWICHES
+        self.factor = covariance_factor(
+            recipe,
+            solution.tangent,
+            solution.q if sandwich else None,
+            solution.resid,
+            solution.df_resid,
+        )
+        self.df = recipe.df(solution.df_resid)
+        self.variance = recipe.scale if recipe.kind == "fixed scale" else solution.scale
+        masked = np.where(solution.regular[:, None], self.factor, np.nan)
+        self.parameters = Estimate(solution.theta, masked, self.df)
+
+    def of(self, value: FloatArray, gradient: FloatArray, constants: bool = False) -> Estimate:
+        """Return the estimate of quantities with this `gradient` (m, p) by the parameters.
+
+        Parameters on a bound count as known. A quantity that rests on those alone has no
+        standard error, unless `constants` allows one of 0.
+        """
+        with np.errstate(all="ignore"):
+            factor = gradient @ self.factor
+        unknown = ~estimable(self.solution, gradient)
+        held = self.solution.tangent.held
+        if not constants:
+            unknown |= gradient[:, held].any(axis=1) & ~gradient[:, ~held].any(axis=1)
+        return Estimate(value, np.where(unknown[:, None], np.nan, factor), self.df)
+
+
+def second_order_bias(hessian: FloatArray, factor: FloatArray) -> FloatArray:
+    """Return trace(Hessian @ covariance) / 2 for each Hessian in (m, p, p)."""
+    return np.asarray(np.einsum("ik,mik->m", factor, hessian @ factor) / 2)
+
+
+def estimable(solution: Solution, gradient: FloatArray, folds: bool = True) -> BoolArray:
+    """Return which rows of `gradient` (m, p) ignore the changes that the data cannot see."""
+    blind = solution.tangent.blind[:, folds | ~solution.tangent.folds]
+    with np.errstate(all="ignore"):
+        seen = np.abs(gradient @ blind) > 1e-4 * (np.abs(gradient) @ np.abs(blind))
+    return np.asarray(~seen.any(axis=1))

@@ -1,0 +1,52 @@
+"""Reference distributions. Infinite degrees of freedom mean the normal or chi-squared."""
+
+from typing import Any
+
+import numpy as np
+
+from nljack._common import FloatArray
+
+
+def _special() -> Any:
+    import scipy.special  # a tenth of the cost of scipy.stats
+
+    return scipy.special
+
+
+def t_quantile(alpha: float, df: float) -> float:
+    """Return the multiplier of a two-sided interval."""
+    return -float(
+        _special().ndtri(alpha / 2) if np.isinf(df) else _special().stdtrit(df, alpha / 2)
+    )
+
+
+def t_pvalue(t: FloatArray, df: float) -> FloatArray:
+    """Return two-sided p-values."""
+    tail = _special().ndtr(-np.abs(t)) if np.isinf(df) else _special().stdtr(df, -np.abs(t))
+    return np.asarray(2 * tail)
+
+
+def joint_quantile(alpha: float, dimension: int, df: float) -> float:
+    """Return the squared radius of a joint region: dimension * F(dimension, df)."""
+    if dimension == 1:
+        return t_quantile(alpha, df) ** 2
+    if np.isinf(df):
+        return float(_special().chdtri(dimension, alpha))
+    return dimension * float(_special().fdtri(dimension, df, 1 - alpha))
+
+
+def joint_pvalue(distance: Any, dimension: float, df: float) -> Any:
+    """Return the chance of a squared radius above `distance`."""
+    if np.isinf(df):
+        return _special().chdtrc(dimension, distance)
+    return _special().fdtrc(dimension, df, distance / dimension)
+
+
+def normal_cdf(z: Any) -> Any:
+    """Return the standard normal distribution function."""
+    return _special().ndtr(z)
+
+
+def normal_quantile(probability: Any) -> Any:
+    """Return the standard normal quantile."""
+    return _special().ndtri(probability)

@@ -1,0 +1,115 @@
+"""Bootstrap refits, and percentile and BCa intervals (Efron, 1987; Davison and Hinkley, 1997)."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nljack._common import BoolArray, FloatArray
+from nljack.diagnostics.deletion import remaining_share
+from nljack.engine.problem import Batch, Problem
+from nljack.engine.refit import solve
+from nljack.engine.solution import Solution
+from nljack.engine.solver import Outcome, Settings
+from nljack.inference.distributions import normal_cdf, normal_quantile
+from nljack.resampling.jobs import Runner, seeded_chunks
+
+BOOTSTRAP_KINDS = ("residual", "case", "wild", "parametric")
+# The last step leaves an error near the square of this, far below the Monte Carlo error.
+SIMULATED = Settings(tol=1e-4)
+
+
+def _errors(solution: Solution, kind: str, variance: float) -> FloatArray:
+    """Return the weighted residuals, scaled up to the size of the errors they stand for."""
+    resid = solution.resid
+    if kind == "residual":
+        return np.asarray((resid - resid.mean()) * np.sqrt(len(resid) / solution.df_resid))
+    if kind == "wild":
+        return np.nan_to_num(resid / np.sqrt(remaining_share(solution.q)))
+    return np.sqrt([variance])
+
+
+def resampled_fits(
+    solution: Solution,
+    kind: str,
+    count: int,
+    variance: float,
+    rng: np.random.Generator,
+    runner: Runner,
+) -> Outcome:
+    """Return the fits to `count` resamples; `variance` is that of a parametric one's errors."""
+    problem = solution.problem
+    errors = _errors(solution, kind, variance)
+    refit = partial(_refit, problem, solution.theta, ~solution.spare, kind, solution.fitted, errors)
+    return Outcome.join(
+        list(runner.map(refit, seeded_chunks(count, problem.nobs, rng), "bootstrap"))
+    )
+
+
+def _refit(
+    problem: Problem,
+    start: FloatArray,
+    free: BoolArray,
+    kind: str,
+    fitted: FloatArray,
+    errors: FloatArray,
+    chunk: tuple[int, Any],
+) -> Outcome:
+    size, seed = chunk
+    rng, shape = np.random.default_rng(seed), (size, problem.nobs)
+    if kind == "case":
+        cells = rng.integers(problem.nobs, size=shape) + problem.nobs * np.arange(size)[:, None]
+        counts = np.bincount(cells.ravel(), minlength=cells.size).reshape(shape)
+        batch = Batch(problem, root_counts=np.sqrt(counts))
+    else:
+        if kind == "residual":
+            drawn = errors[rng.integers(problem.nobs, size=shape)]
+        elif kind == "wild":
+            drawn = errors * (2 * rng.integers(2, size=shape) - 1)
+        else:
+            drawn = errors * rng.standard_normal(shape)
+        batch = Batch(problem, y=fitted + problem.unweigh(drawn))
+    return solve(batch, np.tile(start, (size, 1)), free, SIMULATED)
+
+
+def _third_moment(values: FloatArray) -> FloatArray:
+    """Return sum(v^3) / sum(v^2)^1.5 for each column, ignoring NaN; 0 for a column of zeros."""
+    values = np.nan_to_num(values)
+    size = np.hypot.reduce(values, axis=0)
+    return np.asarray(((values / np.where(size > 0, size, 1)) ** 3).sum(axis=0))
+
+
+def case_acceleration(pseudovalues: FloatArray, mean: FloatArray) -> FloatArray:
+    """Return BCa's acceleration for resampled rows, from the exact jackknife."""
+    return _third_moment(pseudovalues - mean) / 6
+
+
+def error_acceleration(solution: Solution, kind: str, gradient: FloatArray) -> FloatArray:
+    """Return BCa's acceleration for resampled errors: a sixth of the skewness of the score.
+
+    Wild and parametric errors are symmetric, so theirs is 0.
+    """
+    if kind != "residual":
+        return np.zeros(len(gradient))
+    skewness = _third_moment(_errors(solution, kind, 0)) * np.sqrt(solution.problem.nobs)
+    return np.asarray(
+        skewness * _third_moment(solution.q @ (gradient @ solution.tangent.root).T) / 6
+    )
+
+
+def interval(
+    replicates: FloatArray, estimate: float, alpha: float, acceleration: float | None
+) -> Any:
+    """Return the BCa interval of one quantity, or without `acceleration` the percentile one."""
+    replicates = replicates[~np.isnan(replicates)]
+    if len(replicates) < 2:
+        return np.nan, np.nan
+    levels = np.array([alpha / 2, 1 - alpha / 2])
+    if acceleration is not None and np.ptp(replicates) > 1e-12 * abs(estimate):
+        below = ((replicates < estimate).mean() + (replicates <= estimate).mean()) / 2
+        if not 0 < below < 1:
+            return np.nan, np.nan
+        shifted = normal_quantile(below) + normal_quantile(levels)
+        stretch = np.maximum(1 - acceleration * shifted, 1e-12)
+        levels = normal_cdf(normal_quantile(below) + shifted / stretch)
+    return np.quantile(replicates, levels)

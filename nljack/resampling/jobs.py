@@ -1,0 +1,101 @@
+"""Run the chunks of a long job, here or through joblib, with a progress bar once it drags.
+
+Jobs are cut by their size alone and each chunk has its own seed, so the numbers do not depend on
+how many workers there are.
+"""
+
+import numbers
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from nljack.errors import InputError
+
+T = TypeVar("T")
+
+# Fits times rows in one chunk: some megabytes, and a fraction of a second.
+_CHUNK = 400_000
+_MOST_FITS = 4_000
+_BAR_DELAY = 2.0
+MOST_NUMBERS = 100_000_000
+
+
+def check_size(count: float, width: int, what: str, remedy: str) -> None:
+    """Refuse at once to keep `count` results of `width` numbers each, if they cannot fit."""
+    if count * width > MOST_NUMBERS:
+        raise InputError(f"{count:.3g} {what} will not fit in memory. {remedy}")
+
+
+def chunks(count: int, nobs: int) -> list[slice]:
+    """Cut `count` fits of `nobs` rows each into chunks."""
+    step = min(max(_CHUNK // nobs, 1), _MOST_FITS)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def seeded_chunks(count: int, nobs: int, rng: np.random.Generator) -> list[tuple[int, Any]]:
+    """Return the size and the seed of each chunk."""
+    entropy = rng.integers(2**63, size=2).tolist()
+    return [(part.stop - part.start, [*entropy, part.start]) for part in chunks(count, nobs)]
+
+
+@dataclass(frozen=True)
+class Runner:
+    """The `n_jobs` and `progress` arguments of one call."""
+
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.n_jobs is not None and not (
+            isinstance(self.n_jobs, numbers.Integral) and self.n_jobs
+        ):
+            raise InputError(
+                f"n_jobs must be a number of workers, -1 for all, or None, not {self.n_jobs!r}."
+            )
+        if self.progress not in (None, True, False):
+            raise InputError(f"progress must be True, False or None, not {self.progress!r}.")
+
+    def map(self, function: Callable[[Any], T], tasks: Sequence[Any], label: str) -> Iterator[T]:
+        """Yield `function(task)` in order."""
+        began, bar = time.monotonic(), None
+        try:
+            if self.progress:
+                bar = _bar(label, 0, len(tasks), forced=True)
+            for done, result in enumerate(self._results(function, tasks), start=1):
+                if bar is not None:
+                    bar.update()
+                elif self.progress is None and time.monotonic() - began > _BAR_DELAY:
+                    bar = _bar(label, done, len(tasks), forced=False)
+                yield result
+        finally:
+            if bar is not None:
+                bar.close()
+
+    def _results(self, function: Callable[[Any], T], tasks: Sequence[Any]) -> Iterator[T]:
+        # Only a program that has imported joblib can be inside joblib.parallel_config.
+        if len(tasks) < 2 or (self.n_jobs is None and "joblib" not in sys.modules):
+            return map(function, tasks)
+        import joblib
+
+        if joblib.effective_n_jobs(self.n_jobs) == 1 and self.n_jobs in (None, 1):
+            backend = joblib.parallel.get_active_backend()[0]
+            if type(backend).__name__ != "DaskDistributedBackend" or self.n_jobs == 1:
+                return map(function, tasks)
+        parallel = joblib.Parallel(n_jobs=self.n_jobs, return_as="generator")
+        return iter(parallel(joblib.delayed(function)(task) for task in tasks))
+
+
+def _bar(label: str, done: int, total: int, forced: bool) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without ipywidgets gets the text bar
+        from tqdm.auto import tqdm
+
+    watched = forced or "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+    return tqdm(
+        desc=label, initial=done, total=total, unit="chunk", leave=forced, disable=not watched
+    )
