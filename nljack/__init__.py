@@ -1,3 +1,51 @@
-"""Nonlinear regression whose uncertainty can be trusted."""
+"""Nonlinear regression whose uncertainty can be trusted.
+
+The names in `__all__`, and the public members of the objects they return, are supported for
+good. Every module and package other than `nljack.datasets` and `nljack.errors` is private.
+"""
+
+from nljack import datasets
+from nljack.errors import (
+    BoundWarning,
+    ConvergenceWarning,
+    DataError,
+    FitError,
+    FormulaError,
+    IdentifiabilityWarning,
+    InferenceWarning,
+    InputError,
+    MissingDependencyError,
+    NLJackError,
+    NLJackWarning,
+    RefitWarning,
+    StorageError,
+)
+from nljack.model import NonlinearModel
+from nljack.outputs.jackknife import JackknifeResults
+from nljack.outputs.region import ConfidenceRegion
+from nljack.results import NLResults
+from nljack.statistic import jackknife
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "BoundWarning",
+    "ConfidenceRegion",
+    "ConvergenceWarning",
+    "DataError",
+    "FitError",
+    "FormulaError",
+    "IdentifiabilityWarning",
+    "InferenceWarning",
+    "InputError",
+    "JackknifeResults",
+    "MissingDependencyError",
+    "NLJackError",
+    "NLJackWarning",
+    "NLResults",
+    "NonlinearModel",
+    "RefitWarning",
+    "StorageError",
+    "datasets",
+    "jackknife",
+]

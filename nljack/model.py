@@ -1,0 +1,306 @@
+"""The model: a formula bound to data."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._common import (
+    FloatArray,
+    Seed,
+    check_choice,
+    check_count,
+    check_number,
+    generator,
+    warn,
+)
+from nljack.engine import fit as engine
+from nljack.errors import InputError
+from nljack.formula import values
+from nljack.formula.specification import Specification
+from nljack.outputs import cov_options, prediction, saved, simulation
+from nljack.outputs.context import Context, problem_of
+from nljack.resampling.jobs import Runner
+from nljack.results import NLResults
+
+__all__ = ["NonlinearModel"]
+
+
+class NonlinearModel:
+    """A curve to be fitted to data by least squares.
+
+    Parameters
+    ----------
+    formula : str
+        ``response ~ mean``, both arithmetic. Names that are not columns are parameters.
+    data : DataFrame, dict of arrays or polars frame
+        It is copied, and never changed.
+    weights : str, Series or array, optional
+        Inverse variances: a column, a Series aligned by index, or an array. Rows of weight 0
+        are left out.
+    bounds : dict, optional
+        Such as ``{"k": (0, None)}``.
+    fixed : dict, optional
+        Values for names that are not to be estimated, such as ``{"c": 1.0}``.
+    submodels : dict, optional
+        Such as ``{"Vm": "0 + C(state)"}``: that parameter is linear in a patsy design.
+    functions : dict, optional
+        Your own functions, by the names under which the formula calls them.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value in a column in use. The summary counts them.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        submodels: Mapping[str, str] | None = None,
+        functions: Mapping[str, Callable[..., Any]] | None = None,
+        missing: str = "drop",
+    ) -> None:
+        options = {"bounds": bounds, "fixed": fixed, "submodels": submodels, "functions": functions}
+        self._spec = Specification(formula, data, weights, options, missing)
+        self._problem = problem_of(self._spec)
+
+    @classmethod
+    def _of(cls, spec: Specification) -> "NonlinearModel":
+        model = object.__new__(cls)
+        model._spec, model._problem = spec, problem_of(spec)
+        return model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (saved.encode_model(self._spec), self._spec.functions)
+
+    def __repr__(self) -> str:
+        return (
+            f"<NonlinearModel: {self.formula!r}; {len(self._spec.index):,} rows, "
+            f"{len(self._spec.labels)} parameters>"
+        )
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._spec.formula
+
+    @property
+    def param_names(self) -> list[str]:
+        """The parameters, in order of appearance, or in numeric order if like b1, b2, b10."""
+        return list(self._spec.labels)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The same as `param_names`, under the name that statsmodels' tools look for."""
+        return self.param_names
+
+    @property
+    def endog_names(self) -> str:
+        """The response."""
+        return self._spec.response.excerpt()
+
+    @property
+    def weights(self) -> pd.Series:
+        """The weight of each row in use; 1 if none were given."""
+        spec = self._spec
+        return pd.Series(
+            1.0 if spec.weights is None else spec.weights, index=spec.index.copy(), copy=True
+        )
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str = "lm",
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = True,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        rng: Seed = 0,
+    ) -> NLResults:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        start_params : dict, Series or sequence, optional
+            A dict or Series may leave parameters out. Those not given are searched for, as are
+            all of them if the start leads nowhere.
+        method : {"lm", "gauss-newton"}
+            Levenberg-Marquardt with a Newton finish, or the undamped iteration of the textbooks,
+            which has no fallback.
+        cov_type : str
+            "nonrobust", "expected", "observed", "HC0" to "HC3", "cluster", "HAC" or
+            "fixed scale".
+        cov_kwds : dict, optional
+            `groups` for "cluster"; `maxlags` for "HAC"; `use_correction` for either; `scale`
+            for "fixed scale".
+        use_t : bool
+            Use t and F, rather than the normal and chi-squared, whatever the `cov_type`.
+        maxiter : int, optional
+            Stop after this many steps from the start, or from the best point of the search.
+        tol : float, optional
+            Stop when the step is below this many standard errors (default 1e-6; the last step
+            squares that). For "gauss-newton", when the sum of squares changes by no more.
+        rng : int or Generator
+            Seeds the search.
+
+        Returns
+        -------
+        NLResults
+
+        Warns
+        -----
+        ConvergenceWarning, IdentifiabilityWarning, BoundWarning
+        """
+        undamped = check_choice("method", method, ("lm", "gauss-newton")) == "gauss-newton"
+        if tol is not None and not check_number("tol", tol) > 0:
+            raise InputError(
+                f"tol must be above 0, not {tol!r}. Leave it unset for full precision."
+            )
+        options = engine.Options(
+            undamped, None if maxiter is None else check_count("maxiter", maxiter, 0), tol
+        )
+        model, keywords = self, cov_options.keywords(cov_type, cov_kwds)
+        if cov_type == "cluster":
+            groups = values.row_labels(self._spec, keywords["groups"])
+            if groups.isna().any():
+                model = self._of(self._spec.without(groups.isna().to_numpy()))
+            keywords["groups"] = groups.dropna().to_numpy()
+        spec, problem = model._spec, model._problem
+        recipe = cov_options.recipe(spec, cov_type, keywords, use_t)
+        start = values.coefficients(spec, start_params, "start_params", partial=True)
+        values.check_within(spec, start, problem.lower, problem.upper, "start_params")
+        return model._fit(start, options, recipe, generator(rng))
+
+    def _fit(
+        self, start: FloatArray, options: engine.Options, recipe: Any, rng: np.random.Generator
+    ) -> NLResults:
+        spec, problem = self._spec, self._problem
+        fit = engine.fit(problem, start, options, rng)
+        if fit is None:
+            raise spec.not_finite(problem.mean, engine.trial_points(problem, rng))
+        spec.check_row_by_row(fit.solution.theta)
+        context = Context(spec, fit, recipe)
+        cov_options.check_defined(context)
+        for caveat in context.caveats:
+            warn(*caveat)
+        return NLResults(self, context)
+
+    def predict(self, params: Any, exog: Any = None) -> pd.Series:
+        """Return the curve at given parameters.
+
+        Parameters
+        ----------
+        params : dict, Series or sequence
+        exog : DataFrame or dict, optional
+            New rows; by default the model's own. If the mean uses one column, its values will do.
+
+        Returns
+        -------
+        Series
+            On the scale of the formula's left side. A row with a missing value gives NaN.
+        """
+        return prediction.predict(
+            self._spec, values.coefficients(self._spec, params, "params"), exog
+        )
+
+    def simulate(
+        self,
+        params: Any,
+        sigma: Any,
+        nsim: int | None = None,
+        *,
+        errors: Any = "normal",
+        df: float | None = None,
+        rng: Seed = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Return responses drawn around the curve at given parameters.
+
+        Parameters
+        ----------
+        params : dict, Series or sequence
+        sigma : float, str, Series or array
+            What each error is multiplied by: one number, or one for each row. With weights it is
+            also divided by the square root of the row's weight.
+        nsim : int, optional
+            How many samples. Left unset, one is returned as a Series.
+        errors : {"normal", "t"}, callable or array
+            Standard normal; Student's t on `df` degrees of freedom, not rescaled; a function
+            ``errors(rng, size)``; or values to resample.
+        df : float, optional
+        rng : int or Generator, optional
+
+        Returns
+        -------
+        Series, or DataFrame with a column for each sample
+            On the scale of the formula's left side.
+        """
+        source = simulation.simulator(self._spec, self._problem, params, sigma, errors, df)
+        return simulation.samples(self._spec, source, nsim, rng)
+
+    def coverage(
+        self,
+        params: Any,
+        sigma: Any,
+        nsim: int = 1000,
+        *,
+        alpha: float = 0.05,
+        methods: Any = None,
+        errors: Any = "normal",
+        df: float | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = True,
+        center: str = "jackknife",
+        ddof: float | None = None,
+        singular: str = "keep",
+        relabel: bool = True,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Measure by simulation how often each kind of interval holds the truth, for this design.
+
+        Parameters
+        ----------
+        params, sigma, nsim, errors, df, rng
+            The truth and its errors, as for `simulate`, which gives the same samples for the
+            same `nsim` and `rng`. Each sample is fitted from the truth.
+        alpha : float
+        methods : list of str, optional
+            Some of "likelihood", "wald" and the kinds of jackknife; by default all.
+        cov_type, cov_kwds, use_t
+            For "wald", as in `fit`.
+        center, ddof
+            For the jackknives, as in `JackknifeResults.conf_int` and `NLResults.jackknife`.
+        singular : {"keep", "drop"}
+            Whether to count samples whose minimum has a singular Jacobian. When kept, methods
+            that need the Jacobian take it just beside the minimum.
+        relabel : bool
+            If swapping parameters leaves the curve unchanged, label each estimate like the truth.
+        n_jobs, progress
+            As for `NLResults.jackknife`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each method. Columns: the proportion covered for each parameter and
+            `joint`; their Monte Carlo errors, `mc_se_*`; `failures`, the share of samples that
+            gave no interval and are left out of the proportions; `refit_failures`, the share of
+            deletions that failed; and `singular`, the share of singular minima.
+        """
+        spec = self._spec
+        return simulation.coverage(
+            spec, simulation.simulator(spec, self._problem, params, sigma, errors, df),
+            cov_options.recipe(spec, cov_type, cov_kwds, use_t),
+            nsim, alpha, methods, center, ddof, singular, relabel, rng, Runner(n_jobs, progress),
+        )  # fmt: skip
+
+
+def _unpickle(data: bytes, functions: Mapping[str, Callable[..., Any]]) -> NonlinearModel:
+    """Rebuild a pickled model. Saved pickles name this function, so it must stay here."""
+    return NonlinearModel._of(saved.decode_model(data, functions))

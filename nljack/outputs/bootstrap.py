@@ -1,0 +1,150 @@
+"""The results of a bootstrap."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._common import FloatArray, Seed, check_alpha, check_choice, check_count, generator, warn
+from nljack.errors import InferenceWarning, RefitWarning
+from nljack.formula.values import positions
+from nljack.outputs import context as ctx
+from nljack.outputs.jackknife import JackknifeResults
+from nljack.outputs.jackknife_fit import Quantities
+from nljack.report import plots
+from nljack.report.notes import failure_note
+from nljack.resampling import bootstrap
+from nljack.resampling.jobs import Runner, check_size
+from nljack.resampling.pseudovalues import mean_and_factor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class BootstrapResults:
+    """Refits to resampled data, as returned by `NLResults.bootstrap`."""
+
+    def __init__(
+        self,
+        context: ctx.Context,
+        jackknife: Callable[[], JackknifeResults],
+        kind: str,
+        count: int,
+        func: Any,
+        rng: Seed,
+        runner: Runner,
+    ) -> None:
+        self._context, self._jackknife = context, jackknife
+        self._kind = check_choice("kind", kind, bootstrap.BOOTSTRAP_KINDS)
+        count = check_count("n_resamples", count, 2)
+        check_size(count, len(context.spec.labels) + 2, "resamples", "Some thousands are enough.")
+        self._quantities = Quantities.of(context, func)
+        self._names = self._quantities.names
+        fits = bootstrap.resampled_fits(
+            context.solution, kind, count, context.wald.variance, generator(rng), runner
+        )
+        self._values, self._status, unknown = self._quantities.at(context, fits, refitted=True)
+        self._usable = np.where(unknown, np.nan, self._values)
+        self._failures = (
+            [failure_note("resamples", pd.RangeIndex(count), self._status)]
+            if self._status.any()
+            else []
+        )
+        for note in self._failures:
+            warn(note, RefitWarning)
+        usable = int(np.count_nonzero(self._status == 0))
+        self._spread = mean_and_factor(self._usable, (usable - 1) / max(usable, 1) or 1, np.inf)
+
+    def __repr__(self) -> str:
+        failed = f", {len(self.failed):,} failed" if self._failures else ""
+        shown = ctx.brief(self._names, self._quantities.estimate, self._spread.bse)
+        return f"<BootstrapResults: {self._kind}, {len(self._values):,} resamples{failed}; {shown}>"
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimate from the data. Subtract `bias` to correct it."""
+        return ctx.by_name(self._quantities.estimate, self._names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviations of the replicates."""
+        return ctx.by_name(self._spread.bse, self._names)
+
+    @property
+    def bias(self) -> pd.Series:
+        """The mean of the replicates, less the estimate."""
+        return ctx.by_name(self._spread.value - self._quantities.estimate, self._names)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The estimate from each resample; NaN where the refit failed."""
+        return ctx.table(self._values, pd.RangeIndex(len(self._values)), self._names)
+
+    @property
+    def failed(self) -> pd.Index:
+        """The numbers of the resamples that gave no estimate."""
+        return pd.Index(np.flatnonzero(self._status))
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the replicates."""
+        return ctx.table(self._spread.cov, self._names, self._names)
+
+    @cached_property
+    def _acceleration(self) -> FloatArray:
+        if self._kind != "case":
+            return bootstrap.error_acceleration(
+                self._context.solution, self._kind, self._quantities.gradient
+            )
+        jackknife = self._jackknife()
+        return bootstrap.case_acceleration(
+            jackknife.pseudovalues.to_numpy(), jackknife.params.to_numpy()
+        )
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Return bootstrap intervals.
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"percentile", "bca"}
+            Quantiles of the replicates, or Efron's bias-corrected and accelerated ones.
+
+        Returns
+        -------
+        DataFrame with columns 0 and 1
+        """
+        method = check_choice("method", "bca" if method == "BCa" else method, ("percentile", "bca"))
+        accelerations = self._acceleration if method == "bca" else [None] * len(self._names)
+        if (len(self._values) + 1) * check_alpha(alpha) / 2 < 1:
+            warn(
+                f"{len(self._values)} resamples are too few to reach the tails at alpha={alpha:g}, "
+                f"so the intervals are too short. Use n_resamples of {round(100 / alpha) - 1} or "
+                "more.",
+                InferenceWarning,
+            )
+        columns = zip(self._usable.T, self._quantities.estimate, accelerations, strict=True)
+        limits = [bootstrap.interval(v, estimate, alpha, a) for v, estimate, a in columns]
+        return ctx.interval_table(np.array(limits), self._names)
+
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Any:
+        """Return a statsmodels Summary, with intervals as from `conf_int`."""
+        columns = {"estimate": self.params, "bias": self.bias, "std err": self.bse}
+        frame = pd.DataFrame(columns).assign(
+            **ctx.limit_columns(self.conf_int(alpha, method).to_numpy(), alpha)
+        )
+        facts = [
+            ("Kind", self._kind),
+            ("Intervals", method),
+            ("No. Resamples", len(self._values)),
+            ("No. Failed", len(self.failed)),
+        ]
+        notes = [caveat.text for caveat in self._context.caveats] + self._failures
+        return ctx.summary("Bootstrap Results", self._context.heading, facts, [frame], notes)
+
+    def plot(self, params: Any = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw a histogram of the replicates of each of `params`; `ax` needs a single one."""
+        which = positions(params, self._names)
+        return plots.plot_replicates(self.replicates.iloc[:, which], self.params.iloc[which], ax)

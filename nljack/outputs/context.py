@@ -1,0 +1,117 @@
+"""One fit together with its labels: what every output object is built from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._common import FloatArray
+from nljack.diagnostics.curvature import Curvature
+from nljack.engine.fit import Fit
+from nljack.engine.problem import Problem
+from nljack.engine.solution import Solution
+from nljack.formula.specification import Specification
+from nljack.formula.values import bounds
+from nljack.inference.covariance import Recipe, Wald
+from nljack.inference.profile import Profiler
+from nljack.report import notes
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """A fit, the model it belongs to, and the lazily built helpers that its methods share."""
+
+    spec: Specification
+    fit: Fit
+    recipe: Recipe
+
+    @property
+    def solution(self) -> Solution:
+        """The solved problem."""
+        return self.fit.solution
+
+    @cached_property
+    def wald(self) -> Wald:
+        """First-order inference under the chosen covariance."""
+        return Wald(self.solution, self.recipe)
+
+    @cached_property
+    def profiler(self) -> Profiler:
+        """The profile likelihood."""
+        return Profiler(self.solution, self.wald.variance)
+
+    @property
+    def likelihood_df(self) -> float:
+        """The degrees of freedom of likelihood cut-offs."""
+        return self.recipe.likelihood_df(self.solution.df_resid)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """The second-order measures."""
+        return Curvature(self.solution, self.wald.variance)
+
+    @cached_property
+    def caveats(self) -> list[notes.Caveat]:
+        """What is wrong with the fit itself."""
+        return notes.caveats(self.fit, self.spec.labels)
+
+    @property
+    def heading(self) -> list[tuple[str, str]]:
+        """The lines that say which model a summary is about."""
+        lines = [("Formula", self.spec.formula)]
+        lines += [("Sub-model", f"{name} ~ {text}") for name, text in self.spec.submodels.items()]
+        if self.spec.fixed:
+            lines.append(
+                ("Fixed", ", ".join(f"{k} = {v:.10g}" for k, v in self.spec.fixed.items()))
+            )
+        return lines
+
+    def by_parameter(self, values: FloatArray) -> pd.Series:
+        """Return a new Series labelled by parameter."""
+        return by_name(values, self.spec.labels)
+
+    def by_row(self, values: FloatArray) -> pd.Series:
+        """Return a new Series on the data's own index."""
+        return pd.Series(values, index=self.spec.index.copy(), copy=True)
+
+
+def problem_of(spec: Specification) -> Problem:
+    """Return the least-squares problem that a model poses."""
+    root_weights = None if spec.weights is None else np.sqrt(spec.weights)
+    return Problem(spec.mean, spec.y, root_weights, *bounds(spec))
+
+
+def by_name(values: FloatArray, names: Any) -> pd.Series:
+    """Return a new Series of `values`."""
+    return pd.Series(values, index=list(names), copy=True)
+
+
+def table(values: Any, index: Any, columns: Any) -> pd.DataFrame:
+    """Return a new DataFrame that shares nothing with its arguments."""
+    index = index.copy() if isinstance(index, pd.Index) else list(index)
+    return pd.DataFrame(values, index=index, columns=list(columns), copy=True)
+
+
+def interval_table(limits: FloatArray, names: Any) -> pd.DataFrame:
+    """Return intervals in statsmodels' layout."""
+    return table(limits, names, [0, 1])
+
+
+def limit_columns(limits: FloatArray, alpha: float) -> dict[str, FloatArray]:
+    """Return the last two columns of a summary table."""
+    return {f"[{alpha / 2:g}": limits[:, 0], f"{1 - alpha / 2:g}]": limits[:, 1]}
+
+
+def brief(names: Any, values: FloatArray, bse: FloatArray) -> str:
+    """Return "a=1.2 (0.1), b=..." for a repr."""
+    shown = [f"{n}={v:.6g} ({s:.2g})" for n, v, s in zip(names, values, bse, strict=True)]
+    return ", ".join(shown[:5]) + ", ..." * (len(shown) > 5)
+
+
+def summary(title: str, heading: Any, facts: Any, tables: Any, remarks: Any) -> Any:
+    """Return a statsmodels Summary. statsmodels is imported only now, as that takes a second."""
+    from nljack.report.summary import build_summary
+
+    return build_summary(title, heading, facts, tables, remarks)

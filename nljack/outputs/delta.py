@@ -1,0 +1,72 @@
+"""Inference on functions of the parameters, by the delta method."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._common import check_alpha
+from nljack.formula.derived import Derived
+from nljack.inference.covariance import second_order_bias
+from nljack.outputs import context as ctx
+
+
+class DeltaResults:
+    """Functions of the parameters, as returned by `NLResults.delta_method`."""
+
+    def __init__(self, context: ctx.Context, func: Any) -> None:
+        theta = context.solution.theta
+        derived = Derived(func, context.spec, theta)
+        self._context, self._names = context, derived.names
+        self._gradient, hessian = derived.derivatives(theta)
+        self._estimate = context.wald.of(derived.estimate, self._gradient)
+        bias = second_order_bias(hessian, context.wald.factor)
+        self._bias = np.where(np.isnan(self._estimate.bse), np.nan, bias)
+
+    def __repr__(self) -> str:
+        return f"<DeltaResults: {ctx.brief(self._names, self._estimate.value, self._estimate.bse)}>"
+
+    @property
+    def params(self) -> pd.Series:
+        """The functions at the estimate."""
+        return ctx.by_name(self._estimate.value, self._names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors, under the fit's `cov_type`."""
+        return ctx.by_name(self._estimate.bse, self._names)
+
+    @property
+    def bias(self) -> pd.Series:
+        """The second-order bias that the function adds: trace(Hessian @ covariance) / 2."""
+        return ctx.by_name(self._bias, self._names)
+
+    @property
+    def total_bias(self) -> pd.Series:
+        """`bias`, plus what the bias of the estimates themselves (Box, 1971) passes on."""
+        return ctx.by_name(self._bias + self._gradient @ self._context.curvature.bias, self._names)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return their covariance matrix."""
+        return ctx.table(self._estimate.cov, self._names, self._names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald intervals, with columns 0 and 1."""
+        return ctx.interval_table(self._estimate.interval(check_alpha(alpha)), self._names)
+
+    def summary(self, alpha: float = 0.05) -> Any:
+        """Return a statsmodels Summary."""
+        context = self._context
+        frame = pd.DataFrame({"estimate": self.params, "bias": self.bias, "std err": self.bse})
+        frame = frame.assign(**ctx.limit_columns(self.conf_int(alpha).to_numpy(), alpha))
+        facts = [
+            ("Covariance Type", context.recipe.kind),
+            ("Df Residuals", context.solution.df_resid),
+        ]
+        return ctx.summary(
+            "Delta Method Results",
+            context.heading,
+            facts,
+            [frame],
+            [c.text for c in context.caveats],
+        )

@@ -1,0 +1,103 @@
+"""Profile-t traces and profile-likelihood intervals."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._common import IntArray, check_alpha, listing, warn
+from nljack.errors import InferenceWarning
+from nljack.formula.values import positions
+from nljack.inference.distributions import t_quantile
+from nljack.outputs.context import Context, interval_table, table
+from nljack.report import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_POINTS_A_SIDE = 20
+
+
+def warn_if_improved(context: Context) -> None:
+    """Warn if profiling has found a lower sum of squares than the fit's."""
+    solution, lowest = context.solution, context.profiler.lowest
+    if lowest < solution.ssr - 1e-4 * solution.scale - 100 * solution.floor:
+        warn(
+            f"Profiling found a lower sum of squares ({lowest:.6g}) than the fit's "
+            f"({solution.ssr:.6g}), so the fit is not the best one and the likelihood limits are "
+            "too wide. Fit again from other start_params, or from none.",
+            InferenceWarning,
+        )
+
+
+def likelihood_intervals(context: Context, which: IntArray, alpha: float) -> pd.DataFrame:
+    """Return where the profile of each parameter in `which` meets its cut-off."""
+    limits = context.profiler.limits(which, t_quantile(check_alpha(alpha), context.likelihood_df))
+    names = [context.spec.labels[j] for j in which]
+    warn_if_improved(context)
+    if lost := [name for name, ends in zip(names, limits, strict=True) if np.isnan(ends).any()]:
+        warn(
+            f"The profile of {listing(lost)} could not be followed to its end, which is NaN. "
+            "Centring x, or a simpler model, usually cures this.",
+            InferenceWarning,
+        )
+    return interval_table(limits, names)
+
+
+class Profile(Mapping[str, pd.DataFrame]):
+    """Profile-t traces, as returned by `NLResults.profile`.
+
+    `profile[name]` is a DataFrame with a row for each point of that parameter's trace. Column
+    `tau` is the signed root of the scaled rise in the sum of squares, which is a straight line
+    where Wald intervals are exact. The other columns hold the parameters that minimise it.
+    """
+
+    def __init__(self, context: Context, params: Any, alpha: float) -> None:
+        self._context, labels = context, context.spec.labels
+        self._which = positions(params, labels)
+        cutoff = t_quantile(check_alpha(alpha), context.likelihood_df)
+        context.profiler.ends(self._which, cutoff)  # all ends in one batch
+        self._traces = {
+            labels[j]: context.profiler.trace(int(j), cutoff, _POINTS_A_SIDE) for j in self._which
+        }
+        warn_if_improved(context)
+
+    def __repr__(self) -> str:
+        return f"<Profile of {listing(list(self))}: index it by name, or call .plot()>"
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._traces)
+
+    def __len__(self) -> int:
+        return len(self._traces)
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        tau, theta = self._traces[name]
+        labels = self._context.spec.labels
+        first = "profile t" if "tau" in labels else "tau"
+        return table(np.column_stack([tau, theta]), range(len(tau)), [first, *labels])
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return profile-likelihood intervals; an open end is infinite."""
+        return likelihood_intervals(self._context, self._which, alpha)
+
+    def plot(
+        self, params: Any = None, *, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw each trace beside its Wald line, with the cut-offs for `alpha`.
+
+        `params` picks some of the traces; `ax` needs a single one.
+        """
+        context, names = self._context, list(self)
+        traces = {}
+        for name in (names[k] for k in positions(params, names)):
+            tau, theta = self._traces[name]
+            traces[name] = pd.Series(tau, index=theta[:, context.spec.labels.index(name)])
+        estimate = context.by_parameter(context.solution.theta)
+        bse = context.by_parameter(
+            np.where(context.solution.regular, context.profiler.width, np.nan)
+        )
+        cutoff = t_quantile(check_alpha(alpha), context.likelihood_df)
+        return plots.plot_profiles(traces, estimate, bse, cutoff, 1 - alpha, ax)

@@ -1,0 +1,156 @@
+"""Check the arguments of `simulate` and `coverage`, and label their results."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._common import (
+    FloatArray,
+    Seed,
+    check_alpha,
+    check_choice,
+    check_count,
+    check_number,
+    generator,
+    listing,
+    warn,
+)
+from nljack.engine import twins
+from nljack.engine.problem import Problem
+from nljack.engine.search import subsample
+from nljack.engine.solution import Solution
+from nljack.errors import InputError, RefitWarning
+from nljack.formula import values
+from nljack.formula.specification import Specification
+from nljack.inference.covariance import Recipe
+from nljack.outputs.context import table
+from nljack.outputs.jackknife_fit import check_ddof
+from nljack.resampling import pseudovalues as pseudo
+from nljack.resampling.coverage import METHODS, Errors, Simulator, Study
+from nljack.resampling.jobs import Runner, check_size
+
+
+def simulator(
+    spec: Specification, problem: Problem, params: Any, sigma: Any, errors: Any, df: Any
+) -> Simulator:
+    """Return the source of responses that the arguments describe."""
+    truth = values.coefficients(spec, params, "params")
+    if not np.isfinite(problem.mean.values(truth[None])).all():
+        raise spec.not_finite(problem.mean, truth[None])
+    return Simulator(problem, truth, values.row_sigmas(spec, sigma), _errors(errors, df))
+
+
+def _errors(errors: Any, df: Any) -> Errors:
+    student = isinstance(errors, str) and check_choice("errors", errors, ("normal", "t")) == "t"
+    if student != (df is not None) or (student and check_number("df", df) <= 0):
+        raise InputError(
+            "errors='t' needs degrees of freedom above 0, such as df=4; other errors take no df."
+        )
+    if isinstance(errors, str):
+        return partial(_student, df) if student else np.random.Generator.standard_normal
+    if callable(errors):
+        return errors  # type: ignore[no-any-return]
+    pool = np.asarray(errors)
+    if (
+        pool.ndim != 1
+        or len(pool) < 2
+        or pool.dtype.kind not in "fiu"
+        or not np.isfinite(pool).all()
+    ):
+        raise InputError(
+            "errors must be 'normal', 't', a function errors(rng, size), or finite values to "
+            "resample."
+        )
+    return partial(_resampled, pool.astype(float))
+
+
+def _student(df: float, rng: np.random.Generator, size: tuple[int, int]) -> FloatArray:
+    return rng.standard_t(df, size)
+
+
+def _resampled(pool: FloatArray, rng: np.random.Generator, size: tuple[int, int]) -> FloatArray:
+    return rng.choice(pool, size)
+
+
+def samples(
+    spec: Specification, source: Simulator, nsim: Any, rng: Seed
+) -> pd.Series | pd.DataFrame:
+    """Return simulated responses: a Series, or with `nsim` a column for each sample."""
+    count = 1 if nsim is None else check_count("nsim", nsim)
+    check_size(count, len(spec.index), "samples", "Simulate them in smaller lots.")
+    y = np.concatenate([source.sample(chunk) for chunk in source.plan(count, generator(rng))])
+    if nsim is None:
+        return pd.Series(y[0], index=spec.index.copy(), name=spec.response.excerpt())
+    return table(y.T, spec.index, range(count))
+
+
+def coverage(
+    spec: Specification,
+    source: Simulator,
+    recipe: Recipe,
+    nsim: Any,
+    alpha: float,
+    methods: Any,
+    center: str,
+    ddof: Any,
+    singular: str,
+    relabel: bool,
+    rng: Seed,
+    runner: Runner,
+) -> pd.DataFrame:
+    """Return the table that `NonlinearModel.coverage` describes."""
+    problem, truth, count = source.problem, source.truth, check_count("nsim", nsim)
+    chosen = tuple(METHODS[k] for k in values.positions(methods, METHODS, "methods"))
+    if not source.sigma.any():
+        raise InputError(
+            "With sigma=0 every fit is exact, so there is no coverage to measure. Give sigma "
+            "above 0."
+        )
+    values.check_within(spec, truth, problem.lower, problem.upper, "params")
+    exact = Solution(replace(problem, y=problem.mean.values(truth[None])[0]), truth)
+    if (
+        exact.spare.any()
+        and not Solution(exact.problem, truth * np.linspace(1.01, 1.02, len(truth)))
+        .regular[exact.undetermined]
+        .any()
+    ):
+        names = [n for n, lost in zip(spec.labels, exact.undetermined, strict=True) if lost]
+        raise InputError(
+            f"This design does not determine {listing(names)}, so no interval can be judged. "
+            "Remove the redundancy from the formula, or hold a parameter with fixed=."
+        )
+    sample = subsample(problem, np.random.default_rng(0))
+    study = Study(
+        source, chosen, check_alpha(alpha), recipe, check_choice("center", center, pseudo.CENTERS),
+        None if ddof is None else check_ddof(ddof, problem.nobs),
+        check_choice("singular", singular, ("keep", "drop")) == "drop",
+        twins.symmetries(sample, truth) if relabel else [],
+    )  # fmt: skip
+    tally = study.run(count, generator(rng), runner)
+    with np.errstate(all="ignore"):
+        answered = tally.answered[:, None]
+        share = tally.covered / answered
+        mc_se = np.sqrt(share * (1 - share) / answered)
+        failures = (count - tally.answered - study.drop_singular * tally.singular) / count
+        refits = tally.failed_refits / (np.maximum(tally.fitted, 1) * problem.nobs)
+    if failures.any() or refits.any():
+        warn(
+            f"Some fits failed: up to {failures.max():.2%} of the samples gave no interval, and "
+            f"{refits.max():.2%} of the deletions no estimate. The proportions leave them out; "
+            "see the columns 'failures' and 'refit_failures'.",
+            RefitWarning,
+        )
+    targets = [*spec.labels, "joint"]
+    columns = [
+        *targets,
+        *(f"mc_se_{name}" for name in targets),
+        "failures",
+        "refit_failures",
+        "singular",
+    ]
+    return table(
+        np.column_stack([share, mc_se, failures, refits, tally.singular / count]), chosen, columns
+    )

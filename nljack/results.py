@@ -1,0 +1,681 @@
+"""The results of a fit. It checks, delegates, labels and caches, and holds no mathematics."""
+
+import os
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from nljack import storage
+from nljack._common import Seed, check_alpha, check_choice
+from nljack.diagnostics import leverage
+from nljack.engine.fit import Options
+from nljack.engine.solver import Status
+from nljack.errors import InputError
+from nljack.formula import values
+from nljack.formula.submodels import linear_constraint
+from nljack.inference.distributions import t_pvalue
+from nljack.inference.goodness import Goodness, goodness
+from nljack.outputs import context as ctx
+from nljack.outputs import (
+    cov_options,
+    curves,
+    diagnostics,
+    fit_summary,
+    hypotheses,
+    prediction,
+    reweighting,
+    saved,
+)
+from nljack.outputs.bootstrap import BootstrapResults
+from nljack.outputs.delta import DeltaResults
+from nljack.outputs.jackknife import JackknifeResults
+from nljack.outputs.jackknife_fit import Jackknives
+from nljack.outputs.profile import Profile, likelihood_intervals
+from nljack.outputs.region import ConfidenceRegion, Ellipsoid, LikelihoodRegion
+from nljack.report import plots
+from nljack.resampling.jobs import Runner
+from nljack.resampling.subsets import MAX_SUBSETS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from nljack.model import NonlinearModel
+
+__all__ = ["NLResults"]
+
+_METHODS = ("wald", "likelihood", "jackknife")
+_LARGEST_MATRIX = 15_000  # rows; 1.8 GB
+
+
+class NLResults:
+    """A fitted curve, as returned by `NonlinearModel.fit`.
+
+    Everything is computed on first use. Outputs are labelled by parameter and by the data's own
+    index, and editing one changes nothing here.
+    """
+
+    def __init__(self, model: "NonlinearModel", context: ctx.Context) -> None:
+        self._model, self._context, self._solution = model, context, context.solution
+        self._jackknives = Jackknives(context)
+        self._cache: dict[Any, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (
+            storage.encode(saved.state_of(self._context)),
+            self._context.spec.functions,
+        )
+
+    def __repr__(self) -> str:
+        spec, estimate = self._context.spec, self._context.wald.parameters
+        dropped = len(spec.kept) - len(spec.index)
+        rows = f"{len(spec.index):,} rows" + f" ({dropped:,} dropped)" * bool(dropped)
+        state = "" if self.converged else "NOT CONVERGED; "
+        return (
+            f"<NLResults: {spec.formula!r}; {rows}; "
+            f"{state}{ctx.brief(spec.labels, estimate.value, estimate.bse)}>"
+        )
+
+    def _cached(self, key: tuple[Any, ...], compute: Callable[[], Any]) -> Any:
+        """Return `compute()`, kept for next time if the arguments in `key` cannot change."""
+        if not all(isinstance(part, str | int | float | None) for part in key):
+            return compute()
+        key = tuple((type(part), part) for part in key)
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
+
+    @cached_property
+    def _goodness(self) -> Goodness:
+        return goodness(self._solution)
+
+    # The estimate.
+
+    @property
+    def model(self) -> "NonlinearModel":
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._context.by_parameter(self._solution.theta)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors; NaN for a parameter that is on a bound or not determined."""
+        return self._context.by_parameter(self._context.wald.parameters.bse)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self._context.by_parameter(self._context.wald.parameters.t)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for each parameter being 0."""
+        estimate = self._context.wald.parameters
+        return self._context.by_parameter(t_pvalue(estimate.t, estimate.df))
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The curve at the rows in use."""
+        return self._context.by_row(self._solution.fitted)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less the fitted values."""
+        return self._context.by_row(self._solution.problem.y - self._solution.fitted)
+
+    @property
+    def wresid(self) -> pd.Series:
+        """The residuals times the square roots of the weights."""
+        return self._context.by_row(self._solution.resid)
+
+    @property
+    def ssr(self) -> float:
+        """The weighted sum of squared residuals."""
+        return self._solution.ssr
+
+    @property
+    def scale(self) -> float:
+        """The residual variance, `ssr / df_resid`."""
+        return self._solution.scale
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows in use: those with no missing value and a weight above 0."""
+        return float(self._solution.problem.nobs)
+
+    @property
+    def df_resid(self) -> float:
+        """`nobs` less the number of parameters, not counting redundant ones or those on a bound."""
+        return float(self._solution.df_resid)
+
+    @property
+    def df_model(self) -> float:
+        """The parameters counted in `df_resid`, less 1 if the curve has a free constant."""
+        return self._goodness.df_model
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, as R's `logLik` gives it."""
+        return self._goodness.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. As in statsmodels, sigma is not counted, so R's is higher by 2."""
+        return self._goodness.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion. As in statsmodels, sigma is not counted; R's is higher by log n."""
+        return self._goodness.bic
+
+    @property
+    def rsquared(self) -> float:
+        """1 - `ssr` over the squares about the mean (about 0, for a line through the origin)."""
+        return self._goodness.rsquared
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimate was verified to be a minimum."""
+        return self._context.fit.status == Status.CONVERGED
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The parameters and `ssr` at each step from the start, or the search's best point."""
+        history = self._context.fit.history
+        return ctx.table(
+            history,
+            pd.RangeIndex(len(history), name="iteration"),
+            [*self._context.spec.labels, "ssr"],
+        )
+
+    @property
+    def cov_type(self) -> str:
+        """The covariance behind `bse`, Wald intervals, tests and bands."""
+        return self._context.recipe.kind
+
+    @property
+    def use_t(self) -> bool:
+        """Whether intervals and tests use t and F, rather than the normal and chi-squared."""
+        return self._context.recipe.use_t
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None) -> pd.DataFrame:
+        """Return the covariance matrix of the estimates.
+
+        Parameters
+        ----------
+        r_matrix : array or str, optional
+            Return the covariance of these linear combinations instead.
+        column : str, int or a list of them, optional
+            Return only these parameters' part.
+
+        Returns
+        -------
+        DataFrame
+        """
+        labels, wald = self._context.spec.labels, self._context.wald
+        if r_matrix is not None:
+            if column is not None:
+                raise InputError("Pass r_matrix or column, not both.")
+            matrix = linear_constraint(r_matrix, labels)[0]
+            names = [f"c{k}" for k in range(len(matrix))]
+            return ctx.table(wald.of(np.zeros(len(matrix)), matrix).cov, names, names)
+        which = values.positions(column, labels, "column")
+        names = [labels[j] for j in which]
+        return ctx.table(wald.parameters.take(which).cov, names, names)
+
+    def summary(self, alpha: float = 0.05) -> Any:
+        """Return a statsmodels Summary, ending in notes on anything that makes it untrustworthy.
+
+        Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
+        """
+        return fit_summary.summary(self._context, self._goodness, alpha)
+
+    # Intervals and regions.
+
+    def _jackknife_for(
+        self, method: str, kind: str | None, center: str | None
+    ) -> JackknifeResults | None:
+        if check_choice("method", method, _METHODS) == "jackknife":
+            return self.jackknife("exact" if kind is None else kind)
+        if kind is not None or center is not None:
+            raise InputError("kind= and center= go with method='jackknife'.")
+        return None
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        method: str = "wald",
+        *,
+        kind: str | None = None,
+        center: str | None = None,
+    ) -> pd.DataFrame:
+        """Return a confidence interval for each parameter.
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"wald", "likelihood", "jackknife"}
+            "likelihood" profiles the sum of squares, and an end that it never reaches is
+            infinite. It assumes that the weights describe the errors, whatever the `cov_type`,
+            but uses a "fixed scale".
+        kind, center : str, optional
+            For "jackknife": see `jackknife` and `JackknifeResults.conf_int`.
+
+        Returns
+        -------
+        DataFrame with columns 0 and 1
+        """
+        labels, alpha = self._context.spec.labels, check_alpha(alpha)
+        if jackknife := self._jackknife_for(method, kind, center):
+            return jackknife.conf_int(alpha, center or "jackknife", self.use_t)
+        if method == "likelihood":
+            return likelihood_intervals(self._context, np.arange(len(labels)), alpha)
+        return ctx.interval_table(self._context.wald.parameters.interval(alpha), labels)
+
+    def conf_region(
+        self,
+        method: str = "likelihood",
+        alpha: float = 0.05,
+        params: Any = None,
+        *,
+        kind: str | None = None,
+        center: str | None = None,
+    ) -> ConfidenceRegion:
+        """Return a joint confidence region.
+
+        Parameters
+        ----------
+        method : {"likelihood", "wald", "jackknife"}
+            The true contour of the sum of squares, or an ellipsoid.
+        alpha : float
+        params : list of str, optional
+            The region for these alone, with the others profiled out.
+        kind, center : str, optional
+            As for `conf_int`.
+
+        Returns
+        -------
+        ConfidenceRegion
+        """
+        context = self._context
+        if jackknife := self._jackknife_for(method, kind, center):
+            return jackknife.conf_region(
+                alpha, params, center=center or "jackknife", use_t=self.use_t
+            )
+        if method == "wald":
+            return Ellipsoid("Wald", alpha, context.spec.labels, params, context.wald.parameters)
+        key = (
+            "region",
+            check_alpha(alpha),
+            *values.positions(params, context.spec.labels).tolist(),
+        )
+        region: ConfidenceRegion = self._cached(
+            key, partial(LikelihoodRegion, context, alpha, params)
+        )
+        return region
+
+    def profile(self, params: Any = None, alpha: float = 0.01) -> Profile:
+        """Return profile-t traces of `params`, by default all, out to the limits for `alpha`."""
+        key = ("profile", alpha, *values.positions(params, self._context.spec.labels).tolist())
+        profile: Profile = self._cached(key, partial(Profile, self._context, params, alpha))
+        return profile
+
+    # Resampling.
+
+    def jackknife(
+        self,
+        kind: str = "exact",
+        *,
+        d: int = 1,
+        groups: Any = None,
+        func: Any = None,
+        ddof: float | None = None,
+        max_subsets: int | None = MAX_SUBSETS,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> JackknifeResults:
+        """Estimate bias and variance by deleting rows.
+
+        Parameters
+        ----------
+        kind : {"exact", "linear", "weighted", "weighted-exact", "newton"}
+            "exact" refits; "linear" takes one Gauss-Newton step and "newton" one Newton step.
+            "weighted" and "weighted-exact" scale the linear and the exact deletions by
+            1 - leverage.
+        d : int
+            Delete every subset of this many rows, or groups.
+        groups : str, Series or array, optional
+            Delete whole groups, of any sizes.
+        func : str, dict of str or callable, optional
+            Jackknife this function of the parameters: an expression such as ``"a/b"``, several
+            by name, or a function of the parameter Series.
+        ddof : float, optional
+            The covariance is C / (n (n - ddof)), with C the pseudo-values' sum of squares. The
+            default is 1, or for the weighted kinds the number of parameters.
+        max_subsets : int or None
+            With d above 1 and more subsets than this, use a random sample of this many.
+        rng : int or Generator
+            Seeds that sample.
+        n_jobs : int, optional
+            Workers, through joblib; -1 for all. The result is the same for any number.
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or notebook.
+
+        Returns
+        -------
+        JackknifeResults
+
+        Warns
+        -----
+        RefitWarning
+            If some deletions failed. They are listed in the result's `failed`.
+        """
+        arguments = (kind, d, groups, func, ddof, max_subsets, rng)
+        compute = partial(self._jackknives.results, *arguments, Runner(n_jobs, progress))
+        results: JackknifeResults = (
+            compute() if rng is None else self._cached(("jackknife", *arguments), compute)
+        )
+        return results
+
+    def bootstrap(
+        self,
+        kind: str = "residual",
+        n_resamples: int = 1999,
+        rng: Seed = None,
+        *,
+        func: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> BootstrapResults:
+        """Refit to resampled data.
+
+        Parameters
+        ----------
+        kind : {"residual", "case", "wild", "parametric"}
+            Resample the weighted residuals, centred and scaled by sqrt(n / df_resid); resample
+            whole rows; flip the sign of each residual over sqrt(1 - leverage); or draw normal
+            errors.
+        n_resamples : int
+        rng : int or Generator, optional
+        func, n_jobs, progress
+            As for `jackknife`.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        jackknife = partial(self.jackknife, func=func, n_jobs=n_jobs, progress=progress)
+        return BootstrapResults(
+            self._context, jackknife, kind, n_resamples, func, rng, Runner(n_jobs, progress)
+        )
+
+    def coverage(self, nsim: int = 1000, **options: Any) -> pd.DataFrame:
+        """Return `NonlinearModel.coverage` at the estimate, its residual scale and its `cov_type`.
+
+        `options` are that method's keyword arguments, and may include another `sigma`.
+        """
+        defaults = {"sigma": np.sqrt(self._context.wald.variance), "use_t": self.use_t}
+        if "cov_type" not in options:
+            defaults |= {
+                "cov_type": self.cov_type,
+                "cov_kwds": cov_options.as_keywords(self._context.recipe),
+            }
+        return self._model.coverage(self.params, nsim=nsim, **defaults | options)
+
+    def reweight(self, groups: Any) -> "NLResults":
+        """Fit again with each group weighted by its own residual variance (Hinkley, 1977).
+
+        Parameters
+        ----------
+        groups : str, Series or array
+            Rows that share an error variance, which is estimated by their mean squared residual.
+
+        Returns
+        -------
+        NLResults
+            The second stage. Its `model.weights` are the inverse variances, and its standard
+            errors treat them as known.
+        """
+        model = self._model._of(reweighting.by_group(self._context, groups))
+        options = Options(undamped=False, maxiter=None, tol=None)
+        return model._fit(
+            self._solution.theta, options, self._context.recipe, np.random.default_rng(0)
+        )
+
+    # Prediction and tests.
+
+    def predict(self, exog: Any = None) -> pd.Series:
+        """Return the fitted curve at new rows, as `NonlinearModel.predict` does."""
+        return prediction.predict(self._context.spec, self._solution.theta, exog)
+
+    def get_prediction(self, exog: Any = None, *, weights: Any = None) -> Any:
+        """Return the curve with confidence and prediction bands, by the delta method.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+        weights : float, str, Series or array, optional
+            Of the new observations. By default they come from the model's weights column.
+
+        Returns
+        -------
+        statsmodels PredictionResults
+            Call its ``summary_frame(alpha=0.05)``.
+        """
+        return prediction.get_prediction(self._context, exog, weights)
+
+    def inverse_predict(
+        self,
+        y: Any,
+        exog: Any = None,
+        *,
+        alpha: float = 0.05,
+        interval: str = "confidence",
+        limits: tuple[float, float] | None = None,
+        weights: float | None = None,
+    ) -> pd.DataFrame:
+        """Return the x at which the curve equals `y`, with the range over which its band holds `y`.
+
+        Parameters
+        ----------
+        y : float or sequence
+            On the scale of the formula's left side.
+        exog : dict, optional
+            One value for each other column that the curve depends on.
+        alpha : float
+        interval : {"confidence", "prediction"}
+            Whether `y` is a mean response, as for an ED50, or one new measurement with its own
+            error, as in calibration.
+        limits : (float, float), optional
+            Where to look. By default within the data, and beyond only if nothing is there.
+        weights : float, optional
+            The weight of that new measurement.
+
+        Returns
+        -------
+        DataFrame
+            A row for each solution, with `y`, `estimate`, `ci_lower`, `ci_upper` and `note`.
+            With no solution the row is NaN, and a warning gives the curve's range.
+        """
+        return prediction.inverse_predict(self._context, y, exog, alpha, interval, limits, weights)
+
+    def delta_method(self, func: Any) -> DeltaResults:
+        """Return a function of the parameters, as for `jackknife`, with its standard error."""
+        return DeltaResults(self._context, func)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array or (array, array)
+            Such as ``"K = 0.05, a = b"``, or R, or (R, q), for R params = q.
+        cov_p : DataFrame or array, optional
+            Another covariance, such as a jackknife's.
+        use_t : bool, optional
+
+        Returns
+        -------
+        statsmodels ContrastResults
+        """
+        return hypotheses.t_test(self._context, r_matrix, cov_p, use_t)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> Any:
+        """Test linear hypotheses jointly by F. Arguments and result are as for `t_test`."""
+        return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    def wald_test(
+        self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
+    ) -> Any:
+        """Test linear hypotheses jointly: by F if `use_f`, by default `use_t`, else by chi-squared.
+
+        Other arguments and the result are as for `t_test`. The statistic is a float if `scalar`.
+        """
+        return hypotheses.wald_test(self._context, r_matrix, cov_p, use_f, scalar)
+
+    def compare_f_test(self, restricted: "NLResults") -> tuple[float, float, float]:
+        """Return F, its p-value and the difference in df, against a fit nested in this one."""
+        return hypotheses.compare_f(self._context, _context_of(restricted))
+
+    def compare_lr_test(self, restricted: "NLResults") -> tuple[float, float, float]:
+        """Return the likelihood ratio, its p-value and the difference in df, for a nested fit."""
+        return hypotheses.compare_lr(self._context, _context_of(restricted))
+
+    # Diagnostics.
+
+    def leverage(self, kind: str = "jacobian") -> pd.Series:
+        """Return how far each fitted value follows its own response.
+
+        Parameters
+        ----------
+        kind : {"jacobian", "tangent"}
+            The exact derivative, which can exceed 1, or that of the linear approximation.
+
+        Returns
+        -------
+        Series
+        """
+        check_choice("kind", kind, leverage.LEVERAGE_KINDS)
+        return self._context.by_row(
+            self._cached(("leverage", kind), partial(leverage.leverage, self._solution, kind))
+        )
+
+    def leverage_matrix(self, kind: str = "jacobian") -> pd.DataFrame:
+        """Return d(row's fitted value) / d(column's response); `kind` as for `leverage`."""
+        check_choice("kind", kind, leverage.LEVERAGE_KINDS)
+        index = self._context.spec.index
+        if len(index) > _LARGEST_MATRIX:
+            raise InputError(
+                f"A matrix of {len(index):,} by {len(index):,} needs {8e-9 * len(index) ** 2:,.0f} "
+                f"GB; the limit is {_LARGEST_MATRIX:,} rows. Use leverage() for its diagonal."
+            )
+        return pd.DataFrame(
+            leverage.leverage_matrix(self._solution, kind), index.copy(), index.copy(), copy=False
+        )
+
+    def get_influence(self) -> diagnostics.Influence:
+        """Return Cook's distance, DFBETAS, studentised residuals and both leverages."""
+        influence: diagnostics.Influence = self._cached(
+            ("influence",), partial(diagnostics.Influence, self._context)
+        )
+        return influence
+
+    def nonlinearity(self, alpha: float = 0.05) -> diagnostics.Nonlinearity:
+        """Return curvatures, Box's bias and Hougaard's skewness; `alpha` sets the limit."""
+        return diagnostics.Nonlinearity(self._context, check_alpha(alpha))
+
+    def design_moments(self, sigma: Any = None) -> diagnostics.DesignMoments:
+        """Return how biased each variance estimate is for this design (Hinkley, 1977).
+
+        The moments are exact for a linear formula, and those of the tangent plane otherwise.
+
+        Parameters
+        ----------
+        sigma : float, str, Series or array, optional
+            The errors' standard deviation, as for `NonlinearModel.simulate`; by default the fit's.
+
+        Returns
+        -------
+        DesignMoments
+        """
+        return diagnostics.design_moments(self._context, sigma)
+
+    # Plots.
+
+    def plot_fit(
+        self,
+        x: str | None = None,
+        *,
+        alpha: float = 0.05,
+        logx: bool | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw the data, the curve and its bands, with a curve for each group.
+
+        Parameters
+        ----------
+        x : str, optional
+            By default the predictor with the most distinct values.
+        alpha : float
+        logx : bool, optional
+            By default, when x looks like a dilution series.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        figure: Figure = curves.plot_fit(self._context, x, alpha, logx, ax)
+        return figure
+
+    def plot_diagnostics(self) -> "Figure":
+        """Draw four panels of residual diagnostics, with the extreme rows labelled."""
+        frame = self.get_influence().summary_frame()
+        return plots.plot_diagnostics(
+            self.fittedvalues, frame["standard_resid"], frame["hat_diag"], frame["cooks_d"]
+        )
+
+    def plot_leverage(self, ax: "Axes | None" = None) -> "Figure":
+        """Draw both leverages, row by row."""
+        return plots.plot_leverage(
+            self.leverage("tangent"), self.leverage("jacobian"), self._solution.rank, ax
+        )
+
+    # Saving.
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and the columns it uses. If that fails, an earlier file stays whole."""
+        storage.write(path, saved.state_of(self._context))
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
+    ) -> "NLResults":
+        """Read a file written by `save`. No code is run, so pass your own `functions` again."""
+        return _restored(storage.read(path), functions)
+
+
+def _context_of(other: object) -> ctx.Context:
+    if not isinstance(other, NLResults):
+        raise InputError(f"restricted must be the result of a fit(), not a {type(other).__name__}.")
+    return other._context
+
+
+def _restored(state: Mapping[str, Any], functions: saved.Functions) -> NLResults:
+    from nljack.model import NonlinearModel  # the two front doors refer to each other
+
+    context = saved.context_from(state, functions)
+    return NLResults(NonlinearModel._of(context.spec), context)
+
+
+def _unpickle(data: bytes, functions: saved.Functions) -> NLResults:
+    """Rebuild pickled results. Saved pickles name this function, so it must stay here."""
+    return _restored(storage.decode(data), functions)
