@@ -23,6 +23,23 @@ EPS = float(np.finfo(np.float64).eps)
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 
 
+def some(mask: Any) -> bool:
+    """Return `mask.any()`, in a quarter of the time; the solver asks this of small arrays often."""
+    return bool(np.count_nonzero(mask))
+
+
+def every(mask: Any) -> bool:
+    """Return `mask.all()`, as quickly as `some`."""
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
+def row_dots(a: FloatArray, b: FloatArray) -> FloatArray:
+    """Return the dot products of matching rows, by whichever routine is quicker at this length."""
+    if a.shape[1] < 100:
+        return np.einsum("bn,bn->b", a, b)  # type: ignore[no-any-return]
+    return (a[:, None] @ b[:, :, None])[:, 0, 0]
+
+
 def listing(items: Any, most: int = 6, last: str = "and") -> str:
     """Return "'a', 'b' and 'c'", cut short with a count after `most` items."""
     head = items[:most].tolist() if hasattr(items, "tolist") else items[:most]
@@ -94,7 +111,8 @@ def warn(message: str, category: type[NLJackWarning]) -> None:
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and (
-        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "functools"
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") == "functools"
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

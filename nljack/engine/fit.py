@@ -109,12 +109,18 @@ def _from(problem: Problem, start: FloatArray, options: Options, warm: bool) -> 
     batch, history = Batch(problem), _History()
     free = np.ones(problem.nparams, dtype=bool)
     maxiter = 100 if options.undamped else _PLAIN_MAXITER
-    settings = Settings(_TOL, maxiter if options.maxiter is None else options.maxiter, careful=True)
+    settings = Settings(
+        _TOL,
+        maxiter if options.maxiter is None else options.maxiter,
+        careful=options.undamped or options.maxiter is not None,
+    )
     if options.undamped:
         settings = settings._replace(undamped=True, least_change=options.tol or -1.0)
         outcome = iterate(batch, start[None], free, settings, history)
     else:
-        settings = settings._replace(tol=options.tol or _TOL, damping=0.0 if warm else 1e-3)
+        settings = settings._replace(
+            tol=options.tol or _TOL, damping=0.0 if warm else 1e-3, near=warm
+        )
         patience = _MAXITER if options.maxiter is None else 0
         outcome = solve(batch, start[None], free, settings, history, patience)
     solution, status = Solution(problem, outcome.theta[0]), Status(outcome.status[0])

@@ -1,12 +1,13 @@
 """A least-squares problem, and batches of its variants. The only place that applies weights."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray, IntArray
+from nljack._common import BoolArray, FloatArray, IntArray, row_dots
 from nljack.engine.linalg import column_norms, qr_triangle, solve_bounded
 from nljack.formula.mean import Mean
 
@@ -41,6 +42,15 @@ class Problem:
     def rank_tolerance(self) -> float:
         """The singular value of the column-scaled Jacobian that its own error could produce."""
         return 1e-8 if self.mean.expression.numeric else 1e-13
+
+    @cached_property
+    def bounded(self) -> bool:
+        """Whether any bound is finite."""
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    def clip(self, theta: FloatArray) -> FloatArray:
+        """Return the nearest points within the bounds."""
+        return np.minimum(np.maximum(theta, self.lower), self.upper) if self.bounded else theta
 
     @cached_property
     def response_size(self) -> float:
@@ -141,34 +151,37 @@ class Batch:
         self, theta: FloatArray, order: int, careful: bool, linear_only: bool = False
     ) -> Local:
         problem = self.problem
-        step = max(1, TILE // problem.nobs)
+        # Equal shares, so that no last sliver pays the whole overhead of a pass.
+        step = -(-len(theta) // max(round(len(theta) * problem.nobs / TILE), 1)) or 1
         squares, curvatures = [], []
-        limits = False
+        limits, clean = False, True
         for start in range(0, max(len(theta), 1), step):
             which = slice(start, start + step)
-            parts, curvature = [], np.zeros(())
+            parts, bends = [], []
             for rows, tile in problem.tiles:
                 y = tile.y if self.y is None else self.y[which, rows]
                 factor = None if self.root_counts is None else self.root_counts[which, rows]
                 arguments = (tile, theta[which], y, factor, order, careful, linear_only)
-                part, bent, repairable = _sums(*arguments, limits)
+                part, bend, finite, repairable = _sums(*arguments, limits)
                 if repairable and not limits:
-                    limits = True
-                    part, bent, _ = _sums(*arguments, limits)
+                    part, bend, finite, _ = _sums(*arguments, limits=True)
+                    limits = finite  # a dose of 0 will be there in the next tile too
+                clean &= finite
                 parts.append(part)
-                curvature = curvature + bent
+                bends.append(bend)
             if len(parts) > 1:
                 parts = [qr_triangle(np.concatenate(parts, 1)) if careful else np.sum(parts, 0)]
+                bends, clean = [np.sum(bends, 0)], False
             squares.append(parts[0])
-            curvatures.append(curvature)
+            curvatures.append(bends[0])
         square = np.concatenate(squares) if len(squares) > 1 else squares[0]
-        bends: Any = np.concatenate(curvatures) if len(squares) > 1 else curvatures[0]
+        curvature = np.concatenate(curvatures) if len(squares) > 1 else curvatures[0]
         ssr = np.square(square[:, :, -1]).sum(axis=1) if careful else square[:, -1, -1].copy()
-        if not np.isfinite(square.sum() + bends.sum() + ssr.sum()):
+        if careful or not clean:
             broken = ~np.isfinite(square.sum(axis=(1, 2)) + ssr)
             ssr[broken], square[broken] = np.inf, 0
-            bends[broken | ~np.isfinite(bends.sum(axis=(1, 2)))] = 0
-        return Local(ssr, square, bends, np.full(len(ssr), order > 1))
+            curvature[broken | ~np.isfinite(curvature.sum(axis=(1, 2)))] = 0
+        return Local(ssr, square, curvature, np.full(len(ssr), order > 1))
 
 
 def _sums(
@@ -180,12 +193,15 @@ def _sums(
     careful: bool,
     linear_only: bool,
     limits: bool,
-) -> tuple[FloatArray, FloatArray, bool]:
-    """Return one tile's `square` and `curvature`, and whether `limits` could make them finite."""
+) -> tuple[FloatArray, FloatArray, bool, bool]:
+    """Return a tile's `square` and `curvature`, whether finite, and whether `limits` may help."""
     mean = tile.mean
-    jet = mean.jet(theta, order, limits=limits, linear_only=linear_only)
+    # Refits begin at one point, which the caller says by broadcasting it.
+    jet = mean.jet(
+        theta if theta.strides[0] else theta[:1], order, limits=limits, linear_only=linear_only
+    )
     width = 0 if order == 0 else int(mean.linear.sum()) if linear_only else mean.nparams
-    matrix = np.empty((len(theta), width + 1, tile.nobs))
+    matrix = np.empty((width + 1, len(theta), tile.nobs)).transpose(1, 0, 2)
     mean.fill_jacobian(jet, matrix)
     resid = np.subtract(y, jet.value, out=matrix[:, -1])
     deleted = factor == 0 if limits and factor is not None else None
@@ -199,24 +215,27 @@ def _sums(
     if order > 1:
         curvature = mean.curvature(jet, resid if weights is None else resid * weights)
     else:
-        curvature = np.zeros((len(theta), width, width))
+        curvature = np.zeros((width, width, len(theta))).T
     square = qr_triangle(matrix.transpose(0, 2, 1)) if careful else _gram(matrix)
-    if np.isfinite(square.sum() + curvature.sum()):
-        return square, curvature, False
+    if math.isfinite(square.sum() + curvature.sum()):
+        return square, curvature, True, False
     broken = ~np.isfinite(square.sum(axis=(1, 2)) + curvature.sum(axis=(1, 2)))
-    return square, curvature, factor is not None or bool(np.isfinite(resid[broken].sum(1)).any())
+    defined = np.abs(resid[broken]) < 1e150
+    if factor is not None:
+        defined |= factor[broken] == 0
+    return square, curvature, False, bool(defined.all(axis=1).any())
 
 
 def _gram(matrix: FloatArray) -> FloatArray:
     size, width, nobs = matrix.shape
-    if width > 5 or size * nobs < 1000:
+    if width > 6 or size * nobs < 1500:
         return matrix @ matrix.transpose(0, 2, 1)
-    # For so few columns a BLAS call for each problem costs more than the arithmetic.
-    square = np.empty((size, width, width))
+    # For so few columns, separate dot products take half the time of a matrix product.
+    square = np.empty((width, width, size))
     for i in range(width):
         for j in range(i + 1):
-            square[:, i, j] = square[:, j, i] = np.einsum("bn,bn->b", matrix[:, i], matrix[:, j])
-    return square
+            square[i, j] = square[j, i] = row_dots(matrix[:, i], matrix[:, j])
+    return square.T
 
 
 def gradient_and_norms(local: Local, careful: bool) -> tuple[FloatArray, FloatArray]:
@@ -225,4 +244,4 @@ def gradient_and_norms(local: Local, careful: bool) -> tuple[FloatArray, FloatAr
     if careful:
         gradient = np.einsum("bij,bi->bj", square[:, :, :-1], square[:, :, -1])
         return gradient, column_norms(square[:, :, :-1])
-    return square[:, :-1, -1], np.sqrt(np.einsum("bii->bi", square)[:, :-1])
+    return square[:, :-1, -1], np.sqrt(square.diagonal(0, 1, 2)[:, :-1])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray
+from nljack._common import BoolArray, FloatArray, some
 from nljack.engine.linalg import principal_axes, solve_symmetric
 from nljack.engine.problem import Local
 
@@ -32,7 +32,7 @@ class Quadratic(NamedTuple):
     def solve(self, matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the step u, the fall it predicts, and the least relative pivot."""
         u, pivots = solve_symmetric(matrix, self.gradient)
-        return u, np.einsum("bi,bi->b", u, self.gradient), (pivots / self.size).min(axis=1)
+        return u, (u * self.gradient).sum(axis=1), (pivots / self.size).min(axis=1)
 
     def step(self, u: FloatArray) -> FloatArray:
         """Return the change in the parameters for u."""
@@ -41,7 +41,7 @@ class Quadratic(NamedTuple):
     def metric(self, scale: FloatArray) -> FloatArray:
         """Return the matrix of the squared length of scale * step."""
         if self.basis is None:
-            return np.asarray(np.square(scale)[:, None] * np.eye(scale.shape[1]))
+            return np.asarray(np.square(scale.T) * np.eye(scale.shape[1])[:, :, None]).T
         scaled = self.basis * scale[:, :, None]
         return scaled.transpose(0, 2, 1) @ scaled
 
@@ -53,12 +53,12 @@ def from_gram(local: Local, held: BoolArray) -> Quadratic:
         local.square[:, :-1, :-1],
         local.curvature,
     )
-    if held.any():
+    if some(held):
         both = ~(held[:, None] | held[:, :, None])
         gradient, curvature = gradient * ~held, curvature * both
         gauss = gauss * both + held[:, None] * np.eye(held.shape[1])
     never = np.zeros(len(held), dtype=bool)
-    size = np.einsum("bii->bi", gauss)
+    size = gauss.diagonal(0, 1, 2)
     return Quadratic(gradient, gauss, gauss - curvature, None, size, _SAFE_PIVOT, never, never)
 
 
@@ -77,7 +77,7 @@ def from_triangle(local: Local, held: BoolArray, tolerance: float) -> Quadratic:
     newton = gauss - bend
     flat = np.zeros(len(held), dtype=bool)
     null = axes.singular < tolerance
-    if null.any():
+    if some(null):
         still = null & (np.abs(np.einsum("bii->bi", bend)) < FLAT)
         flat = still.any(axis=1)
         gradient = gradient * ~null

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray, IntArray
+from nljack._common import BoolArray, FloatArray, IntArray, some
 from nljack.engine.problem import Batch
 from nljack.engine.solver import Outcome, Settings, Status, Trace, iterate
 
@@ -26,12 +26,14 @@ def solve(
     Stragglers get `patience` more iterations, with their linear parameters solved exactly.
     """
     mean = batch.problem.mean
-    free = np.broadcast_to(free, start.shape)
     if mean.expression.switches:
         # The last step is taken unseen, and it might cross a kink.
         settings = settings._replace(tol=min(settings.tol, 1e-8))
     outcome = iterate(batch, start, free, settings, trace)
-    careful = settings._replace(careful=True, maxiter=patience, damping=0.0)
+    if not some(outcome.status):
+        return outcome
+    free = np.broadcast_to(free, start.shape)
+    careful = settings._replace(careful=True, maxiter=patience, damping=0.0, near=True)
 
     def unfinished() -> IntArray:
         return np.flatnonzero(outcome.status > Status.SINGULAR)

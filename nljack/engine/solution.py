@@ -9,9 +9,9 @@ import numpy as np
 
 from nljack._common import BoolArray, FloatArray
 from nljack.engine.linalg import congruent, principal_axes
-from nljack.engine.problem import TILE, Batch, Problem, gradient_and_norms
+from nljack.engine.problem import TILE, Batch, Problem
 from nljack.engine.quadratic import FLAT, curvature_scale
-from nljack.engine.solver import pinned, rounding_floor
+from nljack.engine.solver import rounding_floor
 
 
 class Tangent(NamedTuple):
@@ -35,8 +35,7 @@ def linearise(batch: Batch, theta: FloatArray, tolerance: float | None = None) -
     problem = batch.problem
     with np.errstate(all="ignore"):
         local = batch.local(theta, 2, careful=True)
-        held = pinned(problem, theta, gradient_and_norms(local, careful=True)[0])
-        held |= (theta <= problem.lower) | (theta >= problem.upper)
+        held = (theta <= problem.lower) | (theta >= problem.upper)
         axes = principal_axes(local.square, held, curvature_scale(local))
         rises = -np.einsum("bij,bik,bkj->bj", axes.basis, local.curvature, axes.basis)
         folds = (rises > FLAT) & (np.square(axes.singular) < 1e-9 * rises) & (tolerance is None)
@@ -58,7 +57,7 @@ class Solution:
     problem: Problem
     theta: FloatArray
 
-    def __reduce__(self) -> tuple[...]:
+    def __reduce__(self) -> tuple[Any, ...]:
         return Solution, (self.problem, self.theta)
 
     @cached_property
@@ -95,7 +94,7 @@ class Solution:
     def q(self) -> FloatArray:
         """Z @ root, shape (n, p): an orthonormal basis of the tangent plane, padded with zeros."""
         parts = (tile.rows(self.theta[None], 1)[1][0] for _, tile in self.problem.tiles)
-        return np.concatenate([part @ self.tangent.root for part in parts])
+        return np.hstack([self.tangent.root.T @ part.T for part in parts]).T
 
     def hessians(self) -> Iterator[tuple[slice, FloatArray]]:
         """Yield runs of rows with their weighted Hessians root' W root, each (rows, p, p)."""

@@ -10,14 +10,14 @@ parameters themselves (the case of a true minimum with a singular Jacobian). The
 step is then taken, which squares the error.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from nljack._common import EPS, BoolArray, FloatArray, IntArray
+from nljack._common import EPS, BoolArray, FloatArray, IntArray, every, some
 from nljack.engine import quadratic
 from nljack.engine.problem import Local, Problem, gradient_and_norms
 
@@ -26,6 +26,10 @@ from nljack.engine.problem import Local, Problem, gradient_and_norms
 _NOISY_TOL = 1e-3
 _MOST_REJECTIONS = 10
 _MOST_IDLE = 6
+# Newton steps take over once a step is predicted to gain less than this many residual variances.
+_NEAR = 0.5
+# What the damping is multiplied by, between these ratios of the actual gain to the predicted one.
+_RATIOS, _EASING = np.array([0.25, 0.7, 0.97, 1.03]), np.array([2.0, 0.7, 0.2, 0.01, 0.2])
 
 
 class Status(IntEnum):
@@ -70,7 +74,8 @@ class Settings(NamedTuple):
     tol: float = 1e-5  # on the Newton step, in standard errors
     maxiter: int = 20
     careful: bool = False  # QR and SVD in place of the normal equations
-    damping: float = 0.0  # to begin with; above 0, Newton steps wait until progress slows
+    damping: float = 0.0  # to begin with
+    near: bool = False  # begin with Newton steps
     verify: bool = True  # False: first derivatives only, so a saddle can pass for a minimum
     project: bool = False  # solve for the linear parameters exactly at every trial point
     undamped: bool = False  # plain Gauss-Newton: take every step
@@ -109,28 +114,34 @@ Trace = Callable[[FloatArray, float], None]
 
 @dataclass
 class _State:
-    """The unfinished problems; the first axis of every field runs over them."""
+    """The unfinished problems; the first axis of every field runs over them.
+
+    In memory that axis is the innermost, so that NumPy's loops are long ones.
+    """
 
     index: IntArray
     theta: FloatArray
-    start_size: FloatArray
-    free: BoolArray
+    start: FloatArray
+    fixed: BoolArray
     scale: FloatArray  # of each parameter, for damping
     damping: FloatArray
-    newton: BoolArray
+    near: BoolArray  # close enough for the Hessian to be worth its cost
     rejections: IntArray
-    idle: IntArray
+    idle: IntArray  # steps in a row that gained only rounding
     local: Local
 
     def take(self, keep: IntArray) -> "_State":
-        arrays: list[Any] = [getattr(self, f.name)[keep] for f in fields(self)[:-1]]
-        return _State(*[*arrays, Local(*(a[keep] for a in self.local))])  # type: ignore[arg-type]
+        *arrays, local = (getattr(self, f.name) for f in fields(self))
+        return _State(*_taken(arrays, keep), Local._make(_taken(local, keep)))  # type: ignore[call-arg]
+
+
+def _taken(arrays: Iterable[Any], keep: IntArray) -> list[Any]:
+    return [a.T.take(keep, axis=-1).T for a in arrays]
 
 
 class _Plan(NamedTuple):
-    """One pass's verdicts, and the step that each problem would take next."""
+    """The step that each problem would take next."""
 
-    ended: BoolArray
     step: FloatArray
     fall: FloatArray  # that the step should bring
     noise: FloatArray  # in the sum of squares
@@ -149,29 +160,35 @@ def iterate(
     `trace` is told each point that the first problem moves to.
     """
     problem, size = objective.problem, len(start)
-    free = np.broadcast_to(free, start.shape)
-    outcome = Outcome(start.copy(), np.full(size, np.inf), np.zeros(size, dtype=np.intp))
+    outcome = Outcome(np.array(start), np.full(size, np.inf), np.zeros(size, dtype=np.intp))
     if not size:
         return outcome
-    warm = settings.verify and settings.damping == 0
+    fixed = np.logical_not(free, out=np.empty(start.shape, dtype=bool, order="F"))
     with np.errstate(all="ignore"):
-        theta, local = _visit(objective, start, free, settings, warm)
-        counter = np.zeros(size, dtype=np.intp)
-        damping, newton = np.full(size, settings.damping), np.full(size, warm)
+        theta, local = _visit(objective, start, fixed, settings, settings.near)
+        theta, counter = np.array(theta, order="F"), np.zeros(size, dtype=np.intp)
         state = _State(
-            np.arange(size), theta, np.abs(theta), free, np.zeros(theta.shape), damping, newton,
-            counter, counter, local,
-        )  # fmt: skip
+            index=np.arange(size),
+            theta=theta,
+            start=theta,
+            fixed=fixed,
+            scale=np.zeros_like(theta),
+            damping=np.full(size, settings.damping),
+            near=np.full(size, settings.near),
+            rejections=counter,
+            idle=counter,
+            local=local,
+        )
         if trace:
             trace(theta[0], local.ssr[0])
         for iteration in range(settings.maxiter + 1):
-            plan = _plan(problem, state, settings, iteration == settings.maxiter, outcome)
-            if plan.ended.all():
+            ended, plan = _plan(problem, state, settings, iteration == settings.maxiter, outcome)
+            if plan is None:
                 break
-            if plan.ended.any():
-                keep = np.flatnonzero(~plan.ended)
+            if some(ended):
+                keep = np.flatnonzero(~ended)
                 objective, state = objective.take(keep), state.take(keep)
-                plan = _Plan._make(a[keep] for a in plan)
+                plan = _Plan._make(_taken(plan, keep))
             moved = _advance(objective, state, plan, settings)
             if trace and moved[0]:
                 trace(state.theta[0], state.local.ssr[0])
@@ -181,17 +198,12 @@ def iterate(
 
 
 def _visit(
-    objective: Any, theta: FloatArray, free: BoolArray, settings: Settings, curved: bool
+    objective: Any, theta: FloatArray, fixed: BoolArray, settings: Settings, curved: bool
 ) -> tuple[FloatArray, Local]:
-    theta = np.minimum(np.maximum(theta, objective.problem.lower), objective.problem.upper)
+    theta = objective.problem.clip(theta)
     if settings.project:
-        theta = objective.project(theta, free)[0]
+        theta = objective.project(theta, ~fixed)[0]
     return theta, objective.local(theta, 2 if curved else 1, settings.careful)
-
-
-def pinned(problem: Problem, theta: FloatArray, gradient: FloatArray) -> BoolArray:
-    """Return which parameters lie on a bound that the data push them against."""
-    return np.asarray(np.where(gradient > 0, theta >= problem.upper, theta <= problem.lower))
 
 
 def rounding_floor(problem: Problem, theta: FloatArray, norms: FloatArray) -> FloatArray:
@@ -202,101 +214,99 @@ def rounding_floor(problem: Problem, theta: FloatArray, norms: FloatArray) -> Fl
     return np.asarray(16 * EPS**2 * (size + np.minimum(moved, 1e14 * size or np.inf)))
 
 
-def _plan(problem: Problem, state: _State, settings: Settings, last: bool, out: Outcome) -> _Plan:
-    """Record the problems that have ended, and choose a step for the others."""
-    local, theta, ssr = state.local, state.theta, state.local.ssr
+def _plan(
+    problem: Problem, state: _State, settings: Settings, last: bool, out: Outcome
+) -> tuple[BoolArray, _Plan | None]:
+    """Record the problems that have ended, and choose a step for the others, if there are any."""
+    local, theta, ssr, held = state.local, state.theta, state.local.ssr, state.fixed
     gradient, norms = gradient_and_norms(local, settings.careful)
-    held = ~state.free | pinned(problem, theta, gradient)
+    if problem.bounded:
+        held = held | np.where(gradient > 0, theta >= problem.upper, theta <= problem.lower)
     if settings.careful:
         model = quadratic.from_triangle(local, held, problem.rank_tolerance)
     else:
         model = quadratic.from_gram(local, held)
-    u, fall, pivot = model.solve(model.newton)
-    convex = level = pivot > model.safe
-    if settings.careful and not (convex.all() or settings.undamped):
-        model, barely = quadratic.leave_ridges(model, ~convex, ssr)
-        level = convex | barely
-    gauss_u, gauss_fall, gauss_pivot = model.solve(model.gauss)
-    regular = gauss_pivot > model.safe
-    if not convex.all():
-        u, fall = np.where(convex[:, None], u, gauss_u), np.where(convex, fall, gauss_fall)
-    step = model.step(u)
-
-    floor = rounding_floor(problem, theta, norms)
-    variance = ssr / problem.nobs
+    floor, variance = rounding_floor(problem, theta, norms), ssr / problem.nobs
     limit = settings.tol**2 * variance + floor
     stuck = (state.rejections >= _MOST_REJECTIONS) | (state.idle >= _MOST_IDLE)
-    stuck |= ~np.isfinite(ssr + fall) | ~(convex | regular)
-    if stuck.any() and not problem.mean.expression.switches:
+
+    matrix = model.newton
+    u, fall, pivot = gauss = model.solve(matrix)
+    convex = level = regular = pivot > model.safe
+    if some(local.curved) and (settings.undamped or not every(convex & (fall > limit) & ~stuck)):
+        if settings.careful and not (every(convex) or settings.undamped):
+            model, barely = quadratic.leave_ridges(model, ~convex, ssr)
+            level = convex | barely
+        gauss = model.solve(model.gauss)
+        regular = gauss[2] > model.safe
+        if not every(convex):
+            matrix = np.where(convex[:, None, None], matrix, model.gauss)
+            u = np.where(convex[:, None], u, gauss[0])
+            fall, pivot = np.where(convex, fall, gauss[1]), np.where(convex, pivot, gauss[2])
+    step = model.step(u)
+
+    stuck |= ~(np.isfinite(ssr + fall) & (convex | regular))
+    if some(stuck) and not problem.mean.expression.switches:
         limit = np.where(stuck, _NOISY_TOL**2 * variance + 1e4 * floor, limit)
-    small = (fall <= limit) & level & np.isfinite(ssr)
-    if settings.verify:
-        small &= local.curved
-    minimum = small & regular & (gauss_fall <= 100 * limit)
-    if (small & ~minimum).any():
-        settled = (np.abs(step) <= 1e-7 * np.maximum(np.abs(theta), state.start_size)).all(axis=1)
-        minimum |= small & settled & (pivot > quadratic.FLAT)
-    ended = minimum | stuck | last
-    if ended.any():
-        polish = minimum & ~stuck
-        final = np.where(polish[:, None], theta + step, theta)
-        status = np.where(minimum, model.flat * Status.SINGULAR, Status.ITERATION_LIMIT)
-        if stuck.any():
+    small = fall <= limit
+    ended = stuck | last
+    if some(small) or some(ended):
+        small &= level & np.isfinite(ssr) & (local.curved | (not settings.verify))
+        minimum = small & regular & (gauss[1] <= 100 * limit)
+        if some(small & ~minimum):
+            settled = np.abs(step) <= 1e-5 * np.maximum(np.abs(theta), np.abs(state.start))
+            minimum |= small & convex & settled.all(axis=1) & (pivot > quadratic.FLAT)
+        status = np.where(minimum, model.flat * Status.SINGULAR.value, Status.ITERATION_LIMIT.value)
+        if some(stuck):
             causes = [~np.isfinite(ssr), model.ridge | ~level & (fall <= limit), small]
             names = [Status.NOT_FINITE, Status.SADDLE, Status.DIVERGED]
             status = np.where(stuck & ~minimum, np.select(causes, names, Status.STALLED), status)
-        final = np.minimum(np.maximum(final, problem.lower), problem.upper)
+        ended |= minimum
+        polish, which = minimum & ~stuck, np.flatnonzero(ended)
+        final = problem.clip(np.where(polish[:, None], theta + step, theta))
         final_ssr = np.where(polish, np.maximum(ssr - fall, 0), ssr)
-        out.put(state.index[ended], Outcome(final, final_ssr, status).take(ended))
-        if ended.all():
-            return _Plan(ended, step, fall, fall, pivot)
+        out.put(state.index[which], Outcome._make(_taken((final, final_ssr, status), which)))
+        if len(which) == len(ended):
+            return ended, None
 
     # A parameter whose effect has just collapsed keeps its old scale for a while, so that the
     # damping does not let it run further out onto a plateau.
     state.scale = np.maximum(norms, state.scale / 2)
-    newton = convex & state.newton & (not settings.undamped)
-    pivot = np.where(newton, pivot, gauss_pivot)
-    if state.damping.any():
+    if settings.undamped:
+        step, fall = model.step(gauss[0]), gauss[1]
+    elif some(state.damping):
         metric = model.metric(state.scale * ~(held | settings.project & problem.mean.linear))
-        matrix = np.where(newton[:, None, None], model.newton, model.gauss)
-        u, fall, _ = model.solve(matrix + state.damping[:, None, None] * metric)
-        fall = 2 * fall - np.einsum("bi,bij,bj->b", u, matrix, u)
-        step = model.step(u)
-    elif not newton.all():
-        step = model.step(np.where(newton[:, None], u, gauss_u))
-        fall = np.where(newton, fall, gauss_fall)
-    return _Plan(ended, step, fall, np.sqrt(floor * ssr) + 4 * EPS * ssr, pivot)
+        metric *= state.damping[:, None, None]
+        u, fall, _ = model.solve(matrix + metric)
+        step, fall = model.step(u), fall + np.einsum("bi,bij,bj->b", u, metric, u)
+    return ended, _Plan(step, fall, np.sqrt(floor * ssr) + 4 * EPS * ssr, pivot)
 
 
 def _advance(objective: Objective, state: _State, plan: _Plan, settings: Settings) -> BoolArray:
     """Try the planned steps, keep those that help, and adapt the damping. Return which moved."""
     here = state.local
-    if settings.verify:
-        # Far from the answer the Hessian misleads, and costs twice as much.
-        state.newton = state.newton | (plan.fall < 0.2 * here.ssr) | (plan.fall < 1e6 * plan.noise)
-    curved = bool(state.newton.any())
-    trial, there = _visit(objective, state.theta + plan.step, state.free, settings, curved)
+    # Far from the answer the Hessian misleads, and it doubles the cost of a pass.
+    state.near |= plan.fall < _NEAR / objective.problem.nobs * here.ssr + 1e6 * plan.noise
+    curved = settings.verify and 3 * np.count_nonzero(state.near) >= len(state.near)
+    trial, there = _visit(objective, state.theta + plan.step, state.fixed, settings, curved)
     gain = here.ssr - there.ssr
     moved = np.isfinite(gain) if settings.undamped else gain >= -plan.noise
     silent = gain <= plan.noise
     if settings.undamped:
         state.rejections = ~moved * _MOST_REJECTIONS
-        silent = np.abs(gain) <= plan.noise
         state.idle = state.idle + _MOST_IDLE * (np.abs(gain) <= settings.least_change)
-        state.idle += silent & (plan.fall <= plan.noise**2 / here.ssr)
+        state.idle += plan.fall <= plan.noise**2 / here.ssr
     else:
         state.idle = np.where(moved, (state.idle + 1) * silent, state.idle)
         state.rejections = (state.rejections + 1) * ~moved
-        if state.damping.any() or not moved.all():
+        if some(state.damping) or some(state.rejections):
             _adapt(state, plan, gain / plan.fall, moved, silent)
-            if settings.verify:
-                state.newton |= moved & (gain < 0.02 * here.ssr)
-    if moved.all():
-        state.theta, state.local = trial, there
-    else:
-        state.theta[moved] = trial[moved]
-        for mine, theirs in zip(here, there, strict=True):
-            mine[moved] = theirs[moved]
+            state.near |= moved & (gain < 0.02 * here.ssr)
+    if not every(moved):
+        back = np.flatnonzero(~moved)
+        for new, old in zip((trial, *there), (state.theta, *here), strict=True):
+            new[back] = old[back]
+    state.theta, state.local = trial, there
     return np.asarray(moved)
 
 
@@ -304,8 +314,7 @@ def _adapt(
     state: _State, plan: _Plan, ratio: FloatArray, moved: BoolArray, silent: BoolArray
 ) -> None:
     """Damp less where the model predicted the gain well, and more where the step failed."""
-    excellent = silent | (np.abs(ratio - 1) < 0.03)
-    eased = np.where(excellent, 0.01, np.where(ratio > 0.7, 0.2, np.where(ratio > 0.25, 0.7, 2.0)))
+    eased = np.where(silent, 0.01, _EASING[np.searchsorted(_RATIOS, ratio)])
     raised = np.fmax(state.damping * 2.0 ** (state.rejections + 1), 0.3 * plan.pivot)
-    state.damping = np.where(moved, state.damping * eased, raised)
-    state.damping[state.damping < 1e-3 * plan.pivot] = 0
+    damping = np.where(moved, state.damping * eased, raised)
+    state.damping = damping * ~(damping < 1e-3 * plan.pivot)

@@ -34,7 +34,7 @@ _GROWING = threading.RLock()
 
 
 class Plan(NamedTuple):
-    """A program that yields the value, `first` derivatives, `second` derivatives, then gaps."""
+    """A program that yields the value, then the `first` and the `second` derivatives."""
 
     program: Program
     first: tuple[int, ...]
@@ -64,6 +64,7 @@ class Expression:
         self.linear = structure.linear_parameters(graph, self.root, len(parameters))
         self.switches = tuple(structure.switches(graph, self.root).values())
         self.gaps = structure.gaps(graph, self.root)
+        self.gap_program = Program(graph, [node for gap in self.gaps for node in gap[:3]])
         self.angles = structure.angles(graph, self.root)
         # Pairs of a parameter that shifts an angle by the same amount in every row, and the rate.
         rates = [(j, graph.derivative(a, j)) for a in self.angles for j in graph.parameters[a]]
@@ -87,8 +88,7 @@ class Expression:
                 pairs = [(i, j) for i in first for j in first if i <= j and order >= 2]
                 second = {(i, j): graph.derivative(first[i], j) for i, j in pairs}
                 second = {pair: node for pair, node in second.items() if node != graph.zero}
-                gaps = [node for gap in self.gaps for node in gap[:3]]
-                program = Program(graph, [root, *first.values(), *second.values(), *gaps], limits)
+                program = Program(graph, [root, *first.values(), *second.values()], limits)
                 self._plans[key] = Plan(program, tuple(first), tuple(second))
         return self._plans[key]
 

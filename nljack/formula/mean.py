@@ -11,16 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nljack._common import EPS, BoolArray, FloatArray, IntArray
+from nljack._common import BoolArray, FloatArray, IntArray, row_dots
+from nljack.formula.bridge import bridged
 from nljack.formula.expression import Expression
 from nljack.formula.program import Functions, Inputs, Program
 from nljack.formula.structure import width_name
-
-# Within this relative distance of 0/0 the mean is interpolated from points twice and four times
-# as far away on both sides. That leaves about 12 digits in it, and 7 in its second derivative.
-_NEAR_GAP = 5e-4
-_NODES = np.array([-4.0, -2.0, 2.0, 4.0]) * _NEAR_GAP
-_NODE_WEIGHTS = np.array([-1.0, 4.0, 4.0, -1.0]) / 6
 
 
 class Link(NamedTuple):
@@ -139,20 +134,17 @@ class Mean:
             self._bound[key] = plan, plan.program.bind(self.inputs, self.functions)
         plan, evaluate = self._bound[key]
         parameters = self.parameters(theta, paired)
-        outputs = evaluate(parameters)
+        if self.expression.gaps:
+            outputs = bridged(evaluate, parameters, self.expression.gaps, self._gaps(parameters))
+        else:
+            outputs = evaluate(parameters)
         split = 1 + len(plan.first)
-        count = split + len(plan.second)
-        for k, gap in enumerate(self.expression.gaps):
-            left, difference, slope = outputs[count + 3 * k : count + 3 * k + 3]
-            near = np.abs(difference) < _NEAR_GAP * np.abs(left)
-            if near.any():
-                unit = np.where(near, left / slope, 0.0)
-                closeness = np.abs(difference / left)
-                outputs[:count] = _bridge(
-                    evaluate, parameters, outputs[:count], gap.parameter, unit, closeness
-                )
         first = dict(zip(plan.first, outputs[1:split], strict=True))
-        return Jet(outputs[0], first, dict(zip(plan.second, outputs[split:count], strict=True)))
+        return Jet(outputs[0], first, dict(zip(plan.second, outputs[split:], strict=True)))
+
+    @cached_property
+    def _gaps(self) -> Any:
+        return self.expression.gap_program.bind(self.inputs, self.functions)
 
     def values(self, theta: FloatArray) -> FloatArray:
         """Return the mean, shape (B, n)."""
@@ -174,7 +166,7 @@ class Mean:
 
     def curvature(self, jet: Jet, factor: FloatArray) -> FloatArray:
         """Return the sum over rows of `factor` (B, n) times the Hessian, shape (B, p, p)."""
-        total = np.zeros((len(factor), self.nparams, self.nparams))
+        total = np.zeros((self.nparams, self.nparams, len(factor))).T
         for (i, j), derivative in jet.second.items():
             a, b = self.slices[i], self.slices[j]
             if i in self.links or j in self.links:
@@ -183,7 +175,7 @@ class Mean:
             else:
                 if np.shape(derivative) != factor.shape:
                     derivative = np.broadcast_to(derivative, factor.shape)
-                entry = np.einsum("bn,bn->b", factor, derivative)
+                entry = row_dots(factor, derivative)
                 total[:, a.start, b.start] = total[:, b.start, a.start] = entry
         return total
 
@@ -215,39 +207,3 @@ class Mean:
                     hessian[b, a] = hessian[a, b].swapaxes(0, 1)
         value = np.broadcast_to(jet.value, (size, self.nobs))
         return value, gradient.transpose(0, 2, 1), hessian.transpose(2, 3, 0, 1)
-
-
-def _bridge(
-    evaluate: Any,
-    parameters: list[FloatArray],
-    outputs: list[Any],
-    moved: int,
-    unit: FloatArray,
-    closeness: FloatArray,
-) -> list[Any]:
-    """Replace outputs near a removable 0/0, such as ka = ke, by interpolating across it.
-
-    `unit` is the change in parameter `moved` that would open the gap to the size of its terms,
-    or 0 where the gap is wide. A true pole is left alone.
-    """
-    which = np.flatnonzero((unit != 0).any(axis=1))
-    shifted = [np.tile(parameter[which], (4, 1)) for parameter in parameters]
-    shifted[moved] = shifted[moved] + np.concatenate([node * unit[which] for node in _NODES])
-    around = [
-        v.reshape(4, len(which), -1) if np.ndim(v) == 2 else None
-        for v in evaluate(shifted)[: len(outputs)]
-    ]
-    bridged = [None if v is None else np.tensordot(_NODE_WEIGHTS, v, 1) for v in around]
-    sides: Any = around[0]
-    direct, value = outputs[0][which], bridged[0]
-    size = np.abs(sides).max(axis=(0, 2))[:, None]
-    rounding = size * (1e-10 + 100 * EPS / np.maximum(closeness[which], EPS))
-    inner, outer = np.abs(sides[2] - sides[1]), np.abs(sides[3] - sides[0])
-    shrinks = inner.max(axis=1) <= outer.max(axis=1) + 1e-9 * size[:, 0]
-    removable = shrinks & (np.isnan(direct) | (np.abs(direct - value) <= rounding)).all(axis=1)
-    patched = outputs.copy()
-    for k, patch in enumerate(bridged):
-        if patch is not None:
-            patched[k] = np.broadcast_to(outputs[k], (len(unit), patch.shape[1])).copy()
-            patched[k][which[removable]] = patch[removable]
-    return patched

@@ -92,6 +92,9 @@ class Program:
 
 def _run(steps: list[tuple[Any, ...]], values: list[Any]) -> None:
     for function, args, out, spent in steps:
-        values[out] = function(*[values[a] for a in args])
+        if len(args) == 2:  # most are, and this loop is the innermost in the package
+            values[out] = function(values[args[0]], values[args[1]])
+        else:
+            values[out] = function(*[values[a] for a in args])
         for a in spent:
             values[a] = None

@@ -69,7 +69,7 @@ def _refit(
         else:
             drawn = errors * rng.standard_normal(shape)
         batch = Batch(problem, y=fitted + problem.unweigh(drawn))
-    return solve(batch, np.tile(start, (size, 1)), free, SIMULATED)
+    return solve(batch, np.broadcast_to(start, (size, len(start))), free, SIMULATED)
 
 
 def _third_moment(values: FloatArray) -> FloatArray:

@@ -23,7 +23,7 @@ from nljack.inference.profile import minimise_rest
 from nljack.resampling import exact, expansion
 from nljack.resampling import pseudovalues as pseudo
 from nljack.resampling.bootstrap import SIMULATED
-from nljack.resampling.jobs import Runner, chunks, seeded_chunks
+from nljack.resampling.jobs import Runner, seeded_chunks
 from nljack.resampling.subsets import plan_deletions
 
 METHODS = ("likelihood", "wald", *pseudo.KINDS)
@@ -187,11 +187,10 @@ class _Samples:
                 for problem, theta in zip(problems, self.theta, strict=True)
             ]
         else:
-            parts = []
-            for part in chunks(size * n, n):
-                sample, row = np.divmod(np.arange(part.start, part.stop), n)
-                batch = Batch(self.problem, self.batch.y[sample], 1 - np.eye(n)[row])
-                parts.append(solve(batch, self.theta[sample], self.free, SIMULATED))
+            sample, row = np.divmod(np.arange(size * n), n)
+            batch = Batch(self.problem, self.batch.y[sample], (1 - np.eye(n))[row])
+            # On a fold only the Hessian can give a first step.
+            parts = [solve(batch, self.theta[sample], self.free, SIMULATED._replace(near=True))]
         found = Outcome.join(parts)
         theta = np.where(found.converged[:, None], self.relabel(found.theta), np.nan)
         return theta.reshape(size, n, self.p)

@@ -8,7 +8,7 @@ from nljack._common import BoolArray, FloatArray, IntArray
 from nljack.engine.problem import Batch, Problem
 from nljack.engine.refit import solve
 from nljack.engine.solution import Solution
-from nljack.engine.solver import Outcome
+from nljack.engine.solver import Outcome, Settings
 from nljack.resampling import expansion
 from nljack.resampling.jobs import Runner, chunks
 from nljack.resampling.subsets import Deletions, kept_rows
@@ -21,8 +21,16 @@ def deleted_fits(solution: Solution, deletions: Deletions, runner: Runner) -> Ou
     if deletions.single_rows and expansion.applies(solution):
         outcome, trusted = expansion.deleted_fits(solution, runner)
         subsets = subsets[~trusted]
+    # On a fold only the Hessian can give a first step.
+    settings = Settings(near=bool(solution.tangent.folds.any()))
     refit = partial(
-        _refit, solution.problem, start, ~solution.spare, deletions.units, deletions.groups
+        _refit,
+        solution.problem,
+        start,
+        ~solution.spare,
+        settings,
+        deletions.units,
+        deletions.groups,
     )
     tasks = [subsets[part] for part in chunks(len(subsets), solution.problem.nobs)]
     refits = list(runner.map(refit, tasks, "jackknife"))
@@ -37,9 +45,10 @@ def _refit(
     problem: Problem,
     start: FloatArray,
     free: BoolArray,
+    settings: Settings,
     units: int,
     groups: IntArray | None,
     subsets: IntArray,
 ) -> Outcome:
     batch = Batch(problem, root_counts=kept_rows(units, groups, subsets).astype(float))
-    return solve(batch, np.tile(start, (len(subsets), 1)), free)
+    return solve(batch, np.broadcast_to(start, (len(subsets), len(start))), free, settings)

@@ -11,15 +11,14 @@ shift is too long for that error are left to true refits.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import combinations
+from functools import cache
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray, IntArray
-from nljack.diagnostics.deletion import gauss_newton_shifts, row_information
-from nljack.diagnostics.leverage import leverage, tangent_leverage
+from nljack._common import BoolArray, FloatArray, IntArray, row_dots
+from nljack.diagnostics.deletion import row_information
 from nljack.engine.linalg import congruent
 from nljack.engine.problem import Batch, Local, Problem
 from nljack.engine.solution import Solution
@@ -33,6 +32,7 @@ _MARGIN = 4.0
 LEAST_ROWS = 150
 _MOST_LEVERAGE = 0.2
 _MOST_PARAMETERS = 40
+_SETTINGS = Settings(tol=1e-4, maxiter=8, verify=False)
 
 
 def applies(solution: Solution) -> bool:
@@ -47,24 +47,36 @@ def applies(solution: Solution) -> bool:
 
 
 class _Series(NamedTuple):
-    """S(u) = ssr - 2 score'u + u' (second + third u / 3 + fourth u u / 12) u."""
+    """S(u) = ssr - 2 score'u + u' (second + third u / 3 + fourth u u / 12) u.
+
+    The symmetric matrices are packed as their upper triangles, of m = k (k + 1) / 2 entries.
+    """
 
     ssr: float
-    score: FloatArray
-    second: FloatArray  # (k * k,)
-    third: FloatArray  # (k, k * k)
-    fourth: FloatArray  # (k * k, k * k)
+    score: FloatArray  # (k,)
+    second: FloatArray  # (m,)
+    third: FloatArray  # (m, k)
+    fourth: FloatArray  # (m, m); off-diagonal columns count twice
 
     def at(self, u: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return S, minus half its gradient and half its Hessian, at each of `u` (B, k)."""
-        size, k = u.shape
-        outer = (u[:, :, None] * u[:, None]).reshape(size, -1)
-        cubic, quartic = u @ self.third, outer @ self.fourth
-        ssr = np.einsum("bi,bi->b", self.second + cubic / 3 + quartic / 12, outer)
-        average = (self.second + cubic / 2 + quartic / 6).reshape(size, k, k)
-        score = self.score - np.einsum("bij,bj->bi", average, u)
-        hessian = (self.second + cubic + quartic / 2).reshape(size, k, k)
-        return self.ssr + (ssr - 2 * u @ self.score), score, hessian
+        """Return S, minus half its gradient and half its Hessian at u (k, B), with B last."""
+        i, j, unpack = _packing(len(u))
+        cubic, quartic = self.third @ u, self.fourth @ (u[i] * u[j])
+        by_order = [self.second[unpack] @ u]
+        by_order += [np.einsum("ijb,jb->ib", part[unpack], u) for part in (cubic, quartic)]
+        linear, square, cube = by_order
+        score = self.score[:, None] - linear - square / 2 - cube / 6
+        rise = np.einsum("ib,ib->b", linear + square / 3 + cube / 12 - 2 * self.score[:, None], u)
+        return self.ssr + rise, score, (self.second[:, None] + cubic + quartic / 2)[unpack]
+
+
+@cache
+def _packing(k: int) -> tuple[IntArray, IntArray, IntArray]:
+    """Return the row and column of each packed entry, and the packed place of each (i, j)."""
+    i, j = np.triu_indices(k)
+    unpack = np.empty((k, k), dtype=np.intp)
+    unpack[i, j] = unpack[j, i] = np.arange(len(i))
+    return i, j, unpack
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,19 +93,20 @@ class _WithoutRows:
         return replace(self, rows=self.rows.take(which))
 
     def local(self, theta: FloatArray, order: int, careful: bool) -> Local:
-        del order, careful
         size, k = theta.shape
-        ssr, score, hessian = self.series.at(theta)
-        resid, gradient, own = (
-            a[0] for a in self.rows.rows(self.centre + theta @ self.root.T, 2, paired=True)
-        )
-        q = gradient @ self.root
-        square = np.empty((size, k + 1, k + 1))
-        square[:, :k, :k] = hessian - row_information(q, resid, congruent(own, self.root))
-        square[:, :k, k] = square[:, k, :k] = score - q * resid[:, None]
-        square[:, k, k] = ssr - resid**2
-        ssr = np.where(np.isfinite(square.sum(axis=(1, 2))), np.abs(square[:, k, k]), np.inf)
-        return Local(ssr, square, np.zeros((size, k, k)), np.ones(size, dtype=bool))
+        ssr, score, hessian = self.series.at(theta.T)
+        points = (self.root @ theta.T + self.centre[:, None]).T
+        resid, gradient, own = (a[0] for a in self.rows.rows(points, 2, paired=True))
+        q = (self.root.T @ gradient.T).T
+        square = np.empty((k + 1, k + 1, size))
+        lost = row_information(q, resid, congruent(own, self.root))
+        np.subtract(hessian, lost.T, out=square[:k, :k])
+        square[:k, k] = square[k, :k] = score - q.T * resid
+        square[k, k] = ssr = np.abs(ssr - resid**2)
+        # The Hessian is passed off as Gauss-Newton's matrix, which spares the solver its checks
+        # for runaways: a long shift is never trusted anyway.
+        flat = np.zeros((k, k, size)).T
+        return Local(np.where(np.isnan(ssr), np.inf, ssr), square.T, flat, np.zeros(size, bool))
 
 
 def deleted_fits(solution: Solution, runner: Runner) -> tuple[Outcome, BoolArray]:
@@ -101,72 +114,74 @@ def deleted_fits(solution: Solution, runner: Runner) -> tuple[Outcome, BoolArray
     problem, used = solution.problem, solution.tangent.root.any(axis=0)
     root, q = solution.tangent.root[:, used], solution.q[:, used]
     k, noise = root.shape[1], np.sqrt(solution.floor)
-    weight = np.maximum(tangent_leverage(q), np.abs(leverage(solution, "jacobian")))
-    first = np.nan_to_num(gauss_newton_shifts(q, solution.resid))
-    # Probe as far as all but the few longest shifts, which then cannot spoil it for the rest.
-    reach = np.partition(np.linalg.norm(first, axis=1), -10)[-10]
-    reach = max(reach, 1e4 * noise, 1e-150)
     with np.errstate(all="ignore"):
+        stiffness, axes = np.linalg.eigh(np.eye(k) - solution.tangent.bend[np.ix_(used, used)])
+        response = ((axes / stiffness) @ axes.T @ q.T).T
+        weight = np.abs(row_dots(response, q))  # Jacobian leverage
+        first = response * (-solution.resid / (1 - np.minimum(weight, _MOST_LEVERAGE)))[:, None]
+        # Probe as far as all but the few longest shifts, which then cannot spoil it for the rest.
+        reach = np.sqrt(np.partition(row_dots(first, first), -10)[-10])
+        reach = max(reach, 1e4 * noise, 1e-150)
         series, misfit = _expand(solution, root, reach)
 
     endless = np.full(k, np.inf)
     anywhere = replace(problem, lower=-endless, upper=endless)
-    solve_rows = partial(_solve_rows, anywhere, solution.theta, root, series)
-    step = max(50, min(4000, 200_000 // problem.nparams**2))
-    parts = [part for _, part in problem.split(step)]
-    local = Runner(1, runner.progress)  # shipping these rows would cost more than solving them
-    found = Outcome.join(list(local.map(solve_rows, parts, "jackknife")))
+    parts = problem.split(max(50, min(4000, 200_000 // problem.nparams**2)))
+
+    def solve_rows(part: tuple[slice, Problem]) -> Outcome:
+        objective = _WithoutRows(anywhere, part[1], solution.theta, root, series)
+        return iterate(objective, first[part[0]], np.ones(k, dtype=bool), _SETTINGS)
+
+    # Always here: shipping these rows to a worker would cost more than solving them.
+    found = Outcome.join(list(Runner(1, runner.progress).map(solve_rows, parts, "jackknife")))
 
     with np.errstate(all="ignore"):
-        length = np.linalg.norm(found.theta, axis=1) / reach
-        softest = np.linalg.eigvalsh(np.nan_to_num(series.second.reshape(k, k)))[0]
-        error = (
-            max(misfit - noise, 0)
-            * length**2
-            * np.maximum(length, 1) ** 2
-            / (softest * (1 - weight))
-        )
-        usable = found.converged & (weight < _MOST_LEVERAGE) & (softest > 0)
+        u = found.theta
+        squared = row_dots(u, u) / reach**2
+        error = max(misfit - noise, 0) * squared * np.maximum(squared, 1)
+        error *= _MARGIN / (stiffness[0] * (1 - _MOST_LEVERAGE))
+        usable = found.converged & (weight < _MOST_LEVERAGE) & (stiffness[0] > 0)
         # The root-mean-square shift of the least moved parameter, measured in u.
-        unit = (root / np.hypot.reduce(root, axis=1)[:, None])[solution.regular]
-        plausible = usable & (_MARGIN * error < 0.01 * length * reach + noise)
-        typical = np.sqrt(np.square(found.theta[plausible] @ unit.T).sum(axis=0) / len(length))
-        allowed = _ACCURACY * typical.min(initial=np.inf if len(typical) else reach / 10) + noise
-        theta = solution.theta + found.theta @ root.T
-        inside = ((theta > problem.lower) & (theta < problem.upper)).all(axis=1)
-    return found._replace(theta=theta), usable & inside & (_MARGIN * error <= allowed)
-
-
-def _solve_rows(
-    whole: Problem, centre: FloatArray, root: FloatArray, series: _Series, rows: Problem
-) -> Outcome:
-    objective = _WithoutRows(whole, rows, centre, root, series)
-    start = np.zeros((rows.nobs, root.shape[1]))
-    return iterate(objective, start, np.ones(root.shape[1], dtype=bool), Settings(1e-4, maxiter=8))
+        plausible = u[usable & (error < 0.01 * reach * np.sqrt(squared) + noise)]
+        unit = (root / np.hypot.reduce(root, axis=1)[:, None])[~solution.undetermined]
+        squares = row_dots(unit @ (plausible.T @ plausible), unit)
+        typical = np.sqrt(squares.min() / len(u)) if len(unit) else 0.0
+        theta = (root @ u.T + solution.theta[:, None]).T
+        if problem.bounded:
+            usable &= ((theta > problem.lower) & (theta < problem.upper)).all(axis=1)
+    return found._replace(theta=theta), usable & (error <= _ACCURACY * typical + noise)
 
 
 def _expand(solution: Solution, root: FloatArray, h: float) -> tuple[_Series, float]:
     """Return the series, and the error of its score at distance `h`."""
     k = root.shape[1]
-    eye, pairs = np.eye(k), list(combinations(range(k), 2))
-    diagonal = [(eye[i] + eye[j]) / np.sqrt(2) for i, j in pairs]
-    points = h * np.vstack([np.zeros(k), eye, -eye, *diagonal])
+    # Steps along the axes give every fourth derivative with a repeated index. Any four different
+    # indices include two that are equal modulo 3, so steps along those diagonals give the rest.
+    eye, pairs = np.eye(k), [(a, b) for a, b in combinations(range(k), 2) if a % 3 == b % 3]
+    points = h * np.vstack([eye, -eye, *((eye[a] + eye[b]) / np.sqrt(2) for a, b in pairs)])
     careful = bool(solution.tangent.condition > 100)
     local = Batch(solution.problem).local(solution.theta + points @ root.T, 2, careful)
     extended = np.zeros((len(root) + 1, k + 1))
     extended[:-1, :-1], extended[-1, -1] = root, 1
     half = local.square @ extended
     square = (half.transpose(0, 2, 1) if careful else extended.T) @ half
-    scores = square[:, :-1, -1]
-    hessians = (square[:, :-1, :-1] - root.T @ local.curvature @ root).reshape(len(points), -1)
+    hessians = square[:, :-1, :-1] - root.T @ local.curvature @ root
 
-    centre, up, down = hessians[0], hessians[1 : k + 1], hessians[k + 1 : 2 * k + 1]
+    used = solution.tangent.root.any(axis=0)
+    second = eye - solution.tangent.bend[np.ix_(used, used)]
+    up, down = hessians[:k], hessians[k : 2 * k]
     third = (up - down) / (2 * h)
-    fourth = np.empty((k, k, k * k))
-    fourth[range(k), range(k)] = (up + down - 2 * centre) / h**2
-    for (i, j), hessian in zip(pairs, hessians[2 * k + 1 :], strict=True):
-        bent = hessian - centre - (third[i] + third[j]) * h / np.sqrt(2)
-        fourth[i, j] = fourth[j, i] = 2 * bent / h**2 - (fourth[i, i] + fourth[j, j]) / 2
-    series = _Series(solution.ssr, scores[0], centre, third, fourth.reshape(k * k, k * k))
-    misfit = np.linalg.norm(series.at(points)[1] - scores, axis=1).max()
+    fourth, known = np.zeros((k,) * 4), np.zeros((k,) * 4)
+    fourth[range(k), range(k)], known[range(k), range(k)] = (up + down - 2 * second) / h**2, 1
+    for (a, b), hessian in zip(pairs, hessians[2 * k :], strict=True):
+        bent = hessian - second - (third[a] + third[b]) * h / np.sqrt(2)
+        fourth[a, b] = fourth[b, a] = 2 * bent / h**2 - (fourth[a, a] + fourth[b, b]) / 2
+        known[a, b] = known[b, a] = 1e-6  # one-sided, so used only where nothing else is known
+    orders = list(permutations(range(4)))
+    total, count = (sum(t.transpose(o) for o in orders) for t in (fourth * known, known))
+    i, j, _ = _packing(k)
+    packed = np.asarray(total / count)[i, j][:, i, j] * np.where(i == j, 1, 2)
+    score = solution.resid @ solution.q[:, used]
+    series = _Series(solution.ssr, score, second[i, j], third[:, i, j].T, packed)
+    misfit = np.linalg.norm(series.at(points.T)[1].T - square[:, :-1, -1], axis=1).max()
     return series, float(misfit) if np.isfinite(misfit + local.ssr.sum()) else np.inf
