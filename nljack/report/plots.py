@@ -210,7 +210,7 @@ def plot_region(
 def plot_pseudovalues(
     values: pd.DataFrame, extreme: pd.DataFrame, label: str, ax: Axes | None
 ) -> Figure:
-    """Draw a normal plot of each column, with a line through its quartiles."""
+    """Draw a normal plot of each column, with a quartile line. `label` names their kind."""
     figure, axes = panels(values.shape[1], ax)
     for j, panel in enumerate(axes):
         y = floats(values.iloc[:, j])
@@ -221,7 +221,7 @@ def plot_pseudovalues(
             (x1, y1), (x3, y3) = np.quantile([x[known], y[known]], [0.25, 0.75], axis=1)
             ends = np.array([x[known].min(), x[known].max()])
             panel.plot(ends, y1 + (y3 - y1) / (x3 - x1) * (ends - x1), **GUIDE)
-        describe(panel, "Normal quantile", label, values.columns[j], not_finite(y))
+        describe(panel, "Normal quantile", _pseudovalue(label), values.columns[j], not_finite(y))
         label_rows(panel, x, y, values.index, _outlyingness(y, extreme.iloc[:, j]), _FLAGGED)
     return figure
 
@@ -243,7 +243,8 @@ def plot_pseudovalue_pairs(
         if shown.size:
             ends = [shown.min(), shown.max()]
             panel.plot(ends, ends, **GUIDE)
-        describe(panel, xlabel, ylabel, x.columns[j], not_finite(across, up))
+        lost = not_finite(across, up)
+        describe(panel, _pseudovalue(xlabel), _pseudovalue(ylabel), x.columns[j], lost)
         score = np.fmax(_outlyingness(across, flagged), _outlyingness(up, flagged))
         label_rows(panel, across, up, x.index, score, _FLAGGED)
     return figure
@@ -266,6 +267,10 @@ def plot_replicates(replicates: pd.DataFrame, estimate: pd.Series, ax: Axes | No
 
 def _percent(level: float) -> str:
     return f"{100 * level:g}%"
+
+
+def _pseudovalue(kind: str) -> str:
+    return f"Pseudo-value ({kind})"
 
 
 def _normal_scores(values: FloatArray) -> FloatArray:
