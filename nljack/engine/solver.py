@@ -287,7 +287,7 @@ def _advance(objective: Objective, state: _State, plan: _Plan, settings: Setting
     here = state.local
     # Far from the answer the Hessian misleads, and it doubles the cost of a pass.
     state.near |= plan.fall < _NEAR / objective.problem.nobs * here.ssr + 1e6 * plan.noise
-    curved = settings.verify and 3 * np.count_nonzero(state.near) >= len(state.near)
+    curved = settings.verify and 3 * int(np.count_nonzero(state.near)) >= len(state.near)
     trial, there = _visit(objective, state.theta + plan.step, state.fixed, settings, curved)
     gain = here.ssr - there.ssr
     moved = np.isfinite(gain) if settings.undamped else gain >= -plan.noise

@@ -93,7 +93,9 @@ class Expression:
         return self._plans[key]
 
 
-_compiled = lru_cache(maxsize=128)(Expression)
+@lru_cache(maxsize=128)
+def _compiled(*arguments: Any) -> Expression:
+    return Expression(*arguments)
 
 
 def compile_expression(

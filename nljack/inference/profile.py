@@ -166,9 +166,7 @@ class Profiler:
                         outside = None
                         continue
                     if closed:
-                        # A jump: the edge of the mean's domain or, far out, of floating point.
-                        edge = 0.0 if abs(inner) < 1e-100 * scale else inner
-                        return End(bound if abs(inner) > 1e9 * scale else edge, path)
+                        return End(self._at_jump(path, j, bound, scale), path)
                 value = _between(recent, inner, outer, j, cutoff, centre[j], step)
             point = yield starts(value)
             recent = [recent[-1], point]
@@ -179,6 +177,19 @@ class Profiler:
             else:
                 outside = point
         return End(np.nan, path)
+
+    def _at_jump(self, path: list[Point], j: int, bound: float, scale: float) -> float:
+        """Return the end of an interval whose profile leaps past the cut-off after `path`."""
+        theta, centre = path[-1].theta, path[0].theta[j]
+        if abs(theta[j]) < 1e-100 * scale:
+            return 0.0
+        local = Batch(self.solution.problem).local(theta[None], 1, careful=True)
+        sizes = np.append(np.abs(theta), np.abs(local.square))
+        if sizes.max() < 1e140 and np.isfinite(local.ssr[0]) and abs(theta[j]) < 1e9 * scale:
+            return float(theta[j])  # the edge of the mean's domain
+        # The edge of floating point says nothing about the data. Was the profile still rising?
+        halfway = [p for p in path if abs(p.theta[j] - centre) <= abs(theta[j] - centre) / 2]
+        return bound if path[-1].tau - halfway[-1].tau < 1e-3 else np.nan
 
     def trace(self, j: int, cutoff: float, count: int) -> tuple[FloatArray, FloatArray]:
         """Return signed profile t (m,) and the parameters (m, p), ascending in parameter `j`."""

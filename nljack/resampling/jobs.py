@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -78,16 +79,17 @@ class Runner:
 
     def _results(self, function: Callable[[Any], T], tasks: Sequence[Any]) -> Iterator[T]:
         # Only a program that has imported joblib can be inside joblib.parallel_config.
-        if len(tasks) < 2 or (self.n_jobs is None and "joblib" not in sys.modules):
+        unasked = self.n_jobs is None and "joblib" not in sys.modules
+        if len(tasks) < 2 or self.n_jobs == 1 or unasked:
             return map(function, tasks)
         import joblib
 
-        if joblib.effective_n_jobs(self.n_jobs) == 1 and self.n_jobs in (None, 1):
-            backend = joblib.parallel.get_active_backend()[0]
-            if type(backend).__name__ != "DaskDistributedBackend" or self.n_jobs == 1:
-                return map(function, tasks)
-        parallel = joblib.Parallel(n_jobs=self.n_jobs, return_as="generator")
-        return iter(parallel(joblib.delayed(function)(task) for task in tasks))
+        # joblib's old multiprocessing backend can only return everything at the end.
+        lazy = joblib.parallel.get_active_backend()[0].supports_return_generator
+        parallel = joblib.Parallel(self.n_jobs, return_as="generator" if lazy else "list")
+        # Dask scatters large arguments, and cannot replace those that a lost worker held.
+        # Bound into the function, they travel with the task and can be sent again.
+        return iter(parallel(joblib.delayed(partial(function, task))() for task in tasks))
 
 
 def _bar(label: str, done: int, total: int, forced: bool) -> Any:

@@ -202,9 +202,7 @@ def main(only=()):
                 )
                 print(f"| {name} | {times} | {ratio} | {target} |", flush=True)
     if not only and sys.platform == "linux":
-        print(
-            f"\nPeak memory for a fit and its exact jackknife at n = 1,000,000: {peak_memory():.0f} MB"
-        )
+        print(f"\nPeak memory, fit and exact jackknife, n = 1,000,000: {peak_memory():.0f} MB")
 
 
 if __name__ == "__main__":
