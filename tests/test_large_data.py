@@ -84,6 +84,18 @@ def test_a_far_out_x(refitted):
     assert len(refitted) < 50
 
 
+def test_calendar_years_need_few_refits(refitted):
+    rng = np.random.default_rng(8)
+    x = rng.uniform(1950, 2020, N)
+    y = np.exp(0.03 * (x - 1950)) + rng.normal(0, 0.02, N)
+    res = NonlinearModel("y ~ a*exp(b*x)", {"x": x, "y": y}).fit()
+    height, b = brute_force(
+        lambda x, t: t[0] * np.exp(t[1] * x), x - 1950, y, 1, np.array([1, 0.03])
+    ).T
+    assert_accurate(res, np.column_stack([height * np.exp(-1950 * b), b]))
+    assert len(refitted) < N / 5
+
+
 def test_submodels(refitted):
     rng = np.random.default_rng(3)
     x, g = rng.uniform(0, 10, 800), np.arange(800) % 2

@@ -24,7 +24,7 @@ class Curvature:
             for rows, hessians in solution.hessians():
                 faces += solution.q[rows].T @ hessians.reshape(-1, p * p)
                 self._total += _mean_square(hessians)
-        self._faces = faces.reshape(p, p, p)  # the parameter-effects array
+        self.faces = faces.reshape(p, p, p)  # the parameter-effects array
         self._radius = np.sqrt(self.rank * variance)
 
     def _rms(self, mean_square: float) -> float:
@@ -33,23 +33,23 @@ class Curvature:
     @property
     def rms_parameter_effects(self) -> float:
         """The root-mean-square curvature within the tangent plane."""
-        return self._rms(_mean_square(self._faces))
+        return self._rms(_mean_square(self.faces))
 
     @property
     def rms_intrinsic(self) -> float:
         """The root-mean-square curvature out of the tangent plane."""
-        rest = self._total - _mean_square(self._faces)
+        rest = self._total - _mean_square(self.faces)
         # Where the difference has lost most of its digits, take the long way.
         return self._rms(rest if rest >= 1e-6 * self._total else _mean_square(self._normal_faces))
 
     @cached_property
     def _normal_faces(self) -> FloatArray:
         """The intrinsic array, rotated so that at most p(p + 1)/2 faces are not zero."""
-        p = len(self._faces)
+        p = len(self.faces)
         i, j = np.triu_indices(p)
         packed: FloatArray = np.zeros((0, len(i)))
         for rows, hessians in self.solution.hessians():
-            normal = hessians[:, i, j] - self.solution.q[rows] @ self._faces[:, i, j]
+            normal = hessians[:, i, j] - self.solution.q[rows] @ self.faces[:, i, j]
             packed = qr_triangle(np.vstack([packed, normal]))
         faces = np.empty((len(packed), p, p))
         faces[:, i, j] = faces[:, j, i] = packed
@@ -58,7 +58,7 @@ class Curvature:
     @cached_property
     def max_parameter_effects(self) -> float:
         """The largest curvature within the tangent plane."""
-        return float(self._radius * _largest(self._faces))
+        return float(self._radius * _largest(self.faces))
 
     @cached_property
     def max_intrinsic(self) -> float:
@@ -68,7 +68,7 @@ class Curvature:
     @property
     def bias(self) -> FloatArray:
         """The approximate bias of each estimate; 0 for one that is held."""
-        traces = np.einsum("mjj->m", self._faces)
+        traces = np.einsum("mjj->m", self.faces)
         return np.asarray(-self.variance / 2 * self.solution.tangent.root @ traces)
 
     @property
@@ -77,7 +77,7 @@ class Curvature:
         root = self.solution.tangent.root
         with np.errstate(all="ignore"):
             unit = root / np.hypot.reduce(root, axis=1)[:, None]
-            cubic = np.einsum("ajk,aj,ak->a", np.tensordot(unit, self._faces, 1), unit, unit)
+            cubic = np.einsum("ajk,aj,ak->a", np.tensordot(unit, self.faces, 1), unit, unit)
         return np.asarray(-3 * np.sqrt(self.variance) * cubic)
 
 
