@@ -236,3 +236,8 @@ def test_bad_arguments_are_named(values, message):
     with pytest.raises(DataError, match=message) as caught:
         rows(["a", "b"]).numeric_argument(values, "weights")
     assert "weights" in str(caught.value)
+
+
+def test_both_encodings_of_an_accent_are_one_label():
+    table = Table({"se\u0301rie": ["e\u0301te\u0301", "\u00e9t\u00e9"]})
+    assert table.plain("s\u00e9rie").nunique() == 1

@@ -4,6 +4,7 @@ import datetime
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
@@ -37,7 +38,8 @@ def clean_name(name: object) -> str:
     """Return a header or label as text, without surrounding spaces or a byte-order mark."""
     text = name.decode(errors="backslashreplace") if isinstance(name, bytes) else str(name)
     # The second form is the mark in a UTF-8 file that was read as Latin-1.
-    return text.replace("\ufeff", "").removeprefix("\xef\xbb\xbf").strip()
+    text = text.replace("\ufeff", "").removeprefix("\xef\xbb\xbf").strip()
+    return unicodedata.normalize("NFC", text)  # an accent has two encodings that look alike
 
 
 def as_number(value: object) -> int | float | None:
