@@ -206,3 +206,23 @@ def test_profiling_warns_when_it_finds_a_better_minimum():
     assert res.params["b"] < 0
     with pytest.warns(nljack.InferenceWarning, match="lower sum of squares"):
         res.conf_int(method="likelihood")
+
+
+def test_a_profile_that_levels_off_slowly_is_open():
+    # One chick of R's ChickWeight. Gompertz curves tend to an exponential as A and b grow.
+    days = np.array([0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 21])
+    data = {"t": days, "y": [42, 51, 59, 64, 76, 93, 106, 125, 149, 171, 199, 205]}
+    res = NonlinearModel("y ~ A*exp(-b*c^t)", data).fit()
+    assert NonlinearModel("y ~ a*exp(k*t)", data).fit().ssr < cutoff(res, k=1)
+    assert res.conf_int(method="likelihood")[1].tolist()[:2] == [np.inf, np.inf]
+
+
+def test_the_place_of_a_step_has_a_likelihood_interval():
+    x = np.arange(30.0)
+    y = (x > 12) + 0.45 * np.cos(2.2 * x)
+    with pytest.warns(nljack.IdentifiabilityWarning):
+        res = NonlinearModel("y ~ a + b*(x > c)", {"x": x, "y": y}).fit()
+    sums = np.array([k * y[:k].var() + (30 - k) * y[k:].var() for k in range(1, 30)])
+    inside = np.flatnonzero(sums <= cutoff(res, k=1))
+    assert (np.diff(inside) == 1).all()
+    assert_allclose(res.conf_int(method="likelihood").loc["c"], [inside[0], inside[-1] + 1])

@@ -64,6 +64,8 @@ class Profiler:
         # A first step for each parameter: its standard error, where it has one.
         self.width = np.where(solution.regular, np.hypot.reduce(self.spread, axis=1), alone)
         self.redundant = solution.redundant
+        if solution.problem.mean.expression.switches:
+            self.width[self.redundant] /= 1000  # unrelated to the true width, so start small
 
     def at(self, held: BoolArray, starts: FloatArray, record: bool = True) -> list[Point]:
         """Return the profile at the `held` (B, p) values in `starts` (B, k, p)."""
@@ -131,8 +133,10 @@ class Profiler:
         problem, centre = self.solution.problem, self.solution.theta
         bound = (problem.lower if side < 0 else problem.upper)[j]
         path = [Point(centre, 0.0)]
-        if self.redundant[j] or self.is_point:
-            return End(bound if self.redundant[j] else centre[j], path)
+        # The place of a step has no derivative, like a redundant parameter, but it has limits.
+        endless = self.redundant[j] and not problem.mean.expression.switches
+        if endless or (self.is_point and not self.redundant[j]):
+            return End(bound if endless else centre[j], path)
         slope = self.regression(np.array([j]))[:, 0]
         scale = self.width[j] + abs(centre[j])
 
@@ -148,7 +152,8 @@ class Profiler:
         for step in range(_MOST_STEPS):
             inner = path[-1].theta[j]
             if outside is None:
-                if inner == bound or _levels_off(path, j, scale, cutoff):
+                tapers = abs(inner) > 1e30 * scale and _tapers(path, j, self.width[j], cutoff)
+                if inner == bound or tapers or _levels_off(path, j, scale, cutoff):
                     return End(bound, path)
                 value = centre[j] + side * _further(path, j, self.width[j], scale, cutoff)
                 value = max(value, bound) if side < 0 else min(value, bound)
@@ -166,7 +171,7 @@ class Profiler:
                         outside = None
                         continue
                     if closed:
-                        return End(self._at_jump(path, j, bound, scale), path)
+                        return End(self._at_jump(path, j, bound, cutoff), path)
                 value = _between(recent, inner, outer, j, cutoff, centre[j], step)
             point = yield starts(value)
             recent = [recent[-1], point]
@@ -178,9 +183,9 @@ class Profiler:
                 outside = point
         return End(np.nan, path)
 
-    def _at_jump(self, path: list[Point], j: int, bound: float, scale: float) -> float:
+    def _at_jump(self, path: list[Point], j: int, bound: float, cutoff: float) -> float:
         """Return the end of an interval whose profile leaps past the cut-off after `path`."""
-        theta, centre = path[-1].theta, path[0].theta[j]
+        theta, scale = path[-1].theta, self.width[j] + abs(path[0].theta[j])
         if abs(theta[j]) < 1e-100 * scale:
             return 0.0
         local = Batch(self.solution.problem).local(theta[None], 1, careful=True)
@@ -188,8 +193,7 @@ class Profiler:
         if sizes.max() < 1e140 and np.isfinite(local.ssr[0]) and abs(theta[j]) < 1e9 * scale:
             return float(theta[j])  # the edge of the mean's domain
         # The edge of floating point says nothing about the data. Was the profile still rising?
-        halfway = [p for p in path if abs(p.theta[j] - centre) <= abs(theta[j] - centre) / 2]
-        return bound if path[-1].tau - halfway[-1].tau < 1e-3 else np.nan
+        return bound if _tapers(path, j, self.width[j], cutoff) else np.nan
 
     def trace(self, j: int, cutoff: float, count: int) -> tuple[FloatArray, FloatArray]:
         """Return signed profile t (m,) and the parameters (m, p), ascending in parameter `j`."""
@@ -235,6 +239,14 @@ def _levels_off(path: list[Point], j: int, scale: float, cutoff: float) -> bool:
         return False
     earlier, latest = np.diff([point.tau for point in path[-3:]])
     return bool(latest <= max(earlier / 2, 1e-6) and path[-1].tau + 3 * latest < cutoff)
+
+
+def _tapers(path: list[Point], j: int, width: float, cutoff: float) -> bool:
+    """Whether the profile levels off below the cut-off even if only as 1/log(distance)."""
+    logs = np.log1p([abs(point.theta[j] - path[0].theta[j]) / width for point in path])
+    heights = np.interp(logs[-1] * np.array([0.25, 0.5, 1]), logs, [point.tau for point in path])
+    earlier, latest = np.diff(heights)
+    return bool(latest <= max(0.75 * earlier, 1e-3) and heights[-1] + 3 * latest < cutoff)
 
 
 def _between(
