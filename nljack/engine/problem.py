@@ -12,7 +12,7 @@ from nljack.engine.linalg import column_norms, qr_triangle, solve_bounded
 from nljack.formula.mean import Mean
 
 # Problems times rows evaluated at once. Measured: temporaries of this size stay in the cache.
-TILE = 12_000
+TILE = 16_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,10 +22,16 @@ _WEIGHTS = np.array([-1.0, 4.0, 4.0, -1.0]) / 6
 Evaluate = Callable[[Sequence[Any]], list[Any]]
 
 
+def is_near(values: list[Any]) -> bool:
+    """Whether any problem is near a gap. `values` holds each gap's first three nodes."""
+    pairs = zip(values[::3], values[1::3], strict=True)
+    return any(some(abs(difference / left) < _NEAR) for left, difference in pairs)
+
+
 def bridged(
     evaluate: Evaluate, parameters: list[FloatArray], gaps: Sequence[Gap], values: list[Any]
 ) -> list[Any]:
-    """Return `evaluate(parameters)`, mended. `values` holds each gap's first three nodes."""
+    """Return `evaluate(parameters)`, mended. `values` is as for `is_near`."""
     outputs = evaluate(parameters)
     for k, gap in enumerate(gaps):
         left, difference, slope = values[3 * k : 3 * k + 3]

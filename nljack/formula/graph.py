@@ -91,6 +91,24 @@ class Graph:
             return self.one if b == self.zero else self.apply("square", a)
         if op == "where" and args[1] == b:
             return b
+        return self._absorb_sign(op, a, b) if op in ("+", "-", "*", "/") else None
+
+    def _absorb_sign(self, op: str, a: int, b: int) -> int | None:
+        """Move a minus sign outwards, where a sum can take it in at no cost."""
+        minus_a, minus_b = (
+            self.nodes[n].args[0]
+            if self.nodes[n].op == "negate" and self.has_data[n] and self.parameters[n]
+            else None
+            for n in (a, b)
+        )
+        if minus_b is not None and op in ("+", "-"):
+            return self.apply("-" if op == "+" else "+", a, minus_b)
+        if minus_b is not None:
+            return self.apply("negate", self.apply(op, a, minus_b))
+        if minus_a is not None and op == "+":
+            return self.apply("-", b, minus_a)
+        if minus_a is not None:
+            return self.apply("negate", self.apply("+" if op == "-" else op, minus_a, b))
         return None
 
     def add(self, syntax: Syntax, names: Mapping[str, int]) -> list[int]:
@@ -153,7 +171,10 @@ class Graph:
         if op == "*":
             return make("+", make("*", da, b), make("*", a, db))
         if op == "/":
-            return make("/", make("-", da, make("*", node, db)), b)
+            top = make("-", da, make("*", node, db))
+            # On the rows, one shared reciprocal: a division costs twice a product.
+            by_row = self.has_data[top]
+            return make("*", top, make("/", self.one, b)) if by_row else make("/", top, b)
         if op == "square":
             return make("*", a, make("*", self.constant(2), da))
         if op == "^":

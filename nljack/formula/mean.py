@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray, row_dots
-from nljack.formula.bridge import bridged
+from nljack.formula.bridge import bridged, is_near
 from nljack.formula.expression import Expression
 from nljack.formula.program import Functions, Inputs, Program
 from nljack.formula.structure import width_name
@@ -133,9 +133,13 @@ class Mean:
             plan = self.expression.plan(order, among, limits, self.rounded)
             self._bound[key] = plan, plan.program.bind(self.inputs, self.functions)
         plan, evaluate = self._bound[key]
-        parameters = self.parameters(theta, paired)
-        if self.expression.gaps:
-            outputs = bridged(evaluate, parameters, self.expression.gaps, self._gaps(parameters))
+        gaps = self.expression.gaps
+        # One problem's parameters can be plain scalars, which halves the cost of a small fit.
+        plain = len(theta) == 1 and not (paired or self.links or self.functions)
+        parameters: Any = list(theta[0]) if plain else self.parameters(theta, paired)
+        if gaps and is_near(self._gaps(parameters)):
+            parameters = self.parameters(theta, paired)
+            outputs = bridged(evaluate, parameters, gaps, self._gaps(parameters))
         else:
             outputs = evaluate(parameters)
         split = 1 + len(plan.first)
@@ -172,11 +176,14 @@ class Mean:
             if i in self.links or j in self.links:
                 block = (self._design(i).T * (factor * derivative)[:, None]) @ self._design(j)
                 total[:, a, b], total[:, b, a] = block, block.transpose(0, 2, 1)
-            else:
-                if np.shape(derivative) != factor.shape:
-                    derivative = np.broadcast_to(derivative, factor.shape)
+                continue
+            if derivative.shape == factor.shape:
                 entry = row_dots(factor, derivative)
-                total[:, a.start, b.start] = total[:, b.start, a.start] = entry
+            elif derivative.shape == factor.shape[1:]:
+                entry = factor @ derivative
+            else:
+                entry = (factor * derivative).sum(axis=1)
+            total[:, a.start, b.start] = total[:, b.start, a.start] = entry
         return total
 
     def _design(self, j: int) -> FloatArray:

@@ -3,6 +3,7 @@
 To add a function of one argument, add a line to `UNARY`.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -69,13 +70,14 @@ COMPARISONS: dict[str, Operation] = {
 }
 KINKS = frozenset([*COMPARISONS, "abs", "minimum", "maximum"])
 
+# Operators, not ufuncs: on NumPy's scalars they are ten times quicker.
 COMPUTE: dict[str, Operation] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
     "^": np.power,
-    "negate": np.negative,
+    "negate": operator.neg,
     "square": np.square,
     "minimum": np.minimum,
     "maximum": np.maximum,

@@ -1,7 +1,7 @@
 """One fit together with its labels: what every output object is built from."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -83,15 +83,26 @@ def problem_of(spec: Specification) -> Problem:
     return Problem(spec.mean, spec.y, root_weights, *bounds(spec))
 
 
+def _index(labels: Any) -> pd.Index:
+    # Building an Index of text takes as long as a tenth of a small jackknife.
+    if isinstance(labels, tuple) and all(isinstance(label, str) for label in labels):
+        labels = _text_index(labels)
+    return labels.copy(deep=True) if isinstance(labels, pd.Index) else pd.Index(list(labels))
+
+
+@lru_cache(maxsize=64)
+def _text_index(labels: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(labels))
+
+
 def by_name(values: FloatArray, names: Any) -> pd.Series:
     """Return a new Series of `values`."""
-    return pd.Series(values, index=list(names), copy=True)
+    return pd.Series(values, index=_index(names), copy=True)
 
 
 def table(values: Any, index: Any, columns: Any) -> pd.DataFrame:
     """Return a new DataFrame that shares nothing with its arguments."""
-    index = index.copy() if isinstance(index, pd.Index) else list(index)
-    return pd.DataFrame(values, index=index, columns=list(columns), copy=True)
+    return pd.DataFrame(values, index=_index(index), columns=_index(columns), copy=True)
 
 
 def interval_table(limits: FloatArray, names: Any) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from nljack.diagnostics import deletion
 from nljack.engine.problem import Batch, Problem
 from nljack.engine.refit import solve
 from nljack.engine.solution import Solution, Tangent, linearise
-from nljack.engine.solver import Outcome
+from nljack.engine.solver import Outcome, Settings
 from nljack.errors import InputError
 from nljack.inference.covariance import Estimate, Recipe, covariance_factor
 from nljack.inference.distributions import joint_quantile
@@ -32,6 +32,9 @@ Errors = Callable[[np.random.Generator, tuple[int, int]], Any]
 # On a fold the Jacobian is singular, so Wald and one-step methods use it this far to one side,
 # in standard errors of the other directions.
 _BESIDE_FOLD = 0.02
+# An error near 1e-6 standard errors decides no verdict. On a fold, only the Hessian can give
+# a first step.
+_DELETIONS = Settings(tol=1e-3, near=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,8 +192,7 @@ class _Samples:
         else:
             sample, row = np.divmod(np.arange(size * n), n)
             batch = Batch(self.problem, self.batch.y[sample], (1 - np.eye(n))[row])
-            # On a fold only the Hessian can give a first step.
-            parts = [solve(batch, self.theta[sample], self.free, SIMULATED._replace(near=True))]
+            parts = [solve(batch, self.theta[sample], self.free, _DELETIONS)]
         found = Outcome.join(parts)
         theta = np.where(found.converged[:, None], self.relabel(found.theta), np.nan)
         return theta.reshape(size, n, self.p)

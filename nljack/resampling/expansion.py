@@ -112,7 +112,7 @@ def _attempt(
     def solve_rows(part: tuple[slice, Problem]) -> Outcome:
         return iterate(objective(part[1]), first[part[0]], np.ones(k, dtype=bool), _SETTINGS)
 
-    parts = problem.split(max(50, min(4000, 200_000 // problem.nparams**2)))
+    parts = problem.split(max(50, min(8000, 200_000 // problem.nparams**2)))
     found = Outcome.join(list(runner.map(solve_rows, parts, "jackknife")))
     u, theta = found.theta, chart.parameters(found.theta.T)
     usable = found.converged & (leverage < _MOST_LEVERAGE) & (stiffness[0] > 0)
