@@ -10,18 +10,17 @@ import pandas as pd
 from nljack._common import FloatArray, IntArray, Seed, generator, listing, warn
 from nljack.engine.solver import Status
 from nljack.errors import DataError, InferenceWarning, InputError
-from nljack.formula.derived import as_vector, vector_names
+from nljack.formula.derived import UserFunction
 from nljack.formula.table import Table
 from nljack.formula.values import group_codes
-from nljack.outputs.jackknife import JackknifeResults, Replicates
-from nljack.outputs.jackknife_fit import announce, check_ddof, check_subsets
+from nljack.outputs.jackknife import JackknifeResults
+from nljack.outputs.jackknife_fit import check_ddof, check_subsets
+from nljack.outputs.replicates import Replicates
 from nljack.resampling.jobs import Runner
+from nljack.resampling.smoothness import is_rough
 from nljack.resampling.subsets import MAX_SUBSETS, kept_rows, plan_deletions
 
 __all__ = ["jackknife"]
-
-# Order statistics, and differences of a few of them, take no more values than this.
-_FEW_VALUES = 6
 
 
 def jackknife(
@@ -43,9 +42,15 @@ def jackknife(
     statistic : callable
         Takes data like `data`, and returns a number or a vector. The labels of a Series or
         dict are kept.
-    data : array, Series or DataFrame
+    data : array, Series, DataFrame or dict of columns
         Rows are observations. Missing values reach the statistic as they are.
-    d, groups, ddof, max_subsets, rng, n_jobs, progress
+    d : int
+        Delete every subset of this many rows, or groups.
+    groups : str, Series or array, optional
+        Delete whole groups, of any sizes.
+    ddof : float
+        The covariance is C / (n (n - ddof)), with C the pseudo-values' sum of squares.
+    max_subsets, rng, n_jobs, progress
         As for `NLResults.jackknife`.
 
     Returns
@@ -55,7 +60,10 @@ def jackknife(
     Warns
     -----
     InferenceWarning
-        If the replicates show a statistic that is not smooth, such as the median.
+        If the replicates show a statistic that is not smooth, such as the median. This is
+        checked when single rows are deleted, from six rows up.
+    RefitWarning
+        If the statistic is undefined after some deletions. They are listed in `failed`.
 
     Examples
     --------
@@ -64,24 +72,19 @@ def jackknife(
     >>> import numpy as np, nljack
     >>> nljack.jackknife(np.mean, [1.0, 2.0, 6.0]).pseudovalues["mean"].tolist()
     [1.0, 2.0, 6.0]
+
+    The correlation of two columns, with its standard error:
+
+    >>> law = nljack.datasets.load("law").data
+    >>> nljack.jackknife(lambda d: {"r": d.LSAT.corr(d.GPA)}, law)
+    <JackknifeResults: exact, 15 replicates; r=0.782848 (0.14)>
     """
     runner = Runner(n_jobs, progress)
     if not callable(statistic):
         raise InputError(
             "The statistic comes first and must be a function: jackknife(np.mean, data)."
         )
-    labelled = isinstance(data, pd.DataFrame | pd.Series)
-    data = (
-        data.copy()
-        if labelled
-        else pd.DataFrame(data)
-        if isinstance(data, dict)
-        else np.array(data)
-    )
-    if data.ndim == 0:
-        raise DataError(
-            "data must be an array, Series or DataFrame with a row for each observation."
-        )
+    data = _own_copy(data)
     units = pd.RangeIndex(len(data)) if isinstance(data, np.ndarray) else data.index
     codes = None
     if groups is not None:
@@ -90,87 +93,79 @@ def jackknife(
     d, most = check_subsets(d, max_subsets)
     deletions = plan_deletions(len(data), d, codes, most, generator(rng))
     ddof = check_ddof(ddof, deletions.units)
-    estimate, labels = as_vector(statistic(data.copy()), "The statistic")
-    if not np.isfinite(estimate).all():
+    function = UserFunction(statistic, data.copy(), "statistic")
+    if not np.isfinite(function.first).all():
         raise DataError(
             "The statistic is not finite on the full data. Remove any missing values first."
         )
-    names = vector_names(statistic, len(estimate), labels, "statistic")
 
     step = max(1, min(len(deletions.subsets) // 32, 400_000 // len(data)))
     tasks = [deletions.subsets[k : k + step] for k in range(0, len(deletions.subsets), step)]
-    evaluate = partial(_evaluate, statistic, data, deletions.units, codes, len(estimate), labels)
-    values = np.concatenate(list(runner.map(evaluate, tasks, "jackknife")))
-    status = np.where(np.isfinite(values).all(axis=1), Status.CONVERGED, Status.NOT_FINITE)
-    values[status != 0] = np.nan
-    notes = _roughness(data, values[status == 0], names) if deletions.single_rows else []
+    evaluate = partial(_evaluate, function, data, deletions.units, codes)
+    parts, errors = zip(*runner.map(evaluate, tasks, "jackknife"), strict=True)
+    values = np.concatenate(parts)
+    usable = np.isfinite(values).all(axis=1)
+    values[~usable] = np.nan
+    notes = _roughness(function, data, values) if deletions.single_rows else []
+    facts = Replicates(
+        kind="exact",
+        names=function.names,
+        estimate=function.first,
+        values=values,
+        status=np.where(usable, Status.CONVERGED, Status.NOT_FINITE),
+        deletions=deletions,
+        units=units,
+        ddof=ddof,
+        df=deletions.units - 1,
+        unknown=np.zeros(len(function.names), dtype=bool),
+        notes=notes,
+        error=next(filter(None, errors), ""),
+    )
     for note in notes:
         warn(note, InferenceWarning)
-    facts = Replicates(
-        "exact", names, estimate, values, status, None, None, deletions, units, ddof,
-        deletions.units - 1, np.zeros(len(names), dtype=bool), [], notes,
-    )  # fmt: skip
-    return announce(JackknifeResults(facts))
+    facts.warn_of_failures()
+    return JackknifeResults(facts)
+
+
+def _own_copy(data: Any) -> Any:
+    """Return a copy of `data` as an array, Series or DataFrame."""
+    if isinstance(data, pd.DataFrame | pd.Series | np.ma.MaskedArray) and data.ndim:
+        return data.copy()
+    wanted = "data must be an array, Series or DataFrame with a row for each observation"
+    # scipy.stats takes its samples this way. As an array, each sample would be one row.
+    if isinstance(data, tuple) and any(isinstance(part, np.ndarray | pd.Series) for part in data):
+        raise DataError(f"{wanted}, not a tuple of samples. Join them with np.column_stack.")
+    try:
+        copy = pd.DataFrame(data) if isinstance(data, dict) else np.array(data)
+    except ValueError:
+        raise DataError(f"{wanted}. Give all its rows, and all its columns, one length.") from None
+    if copy.ndim == 0:
+        raise DataError(f"{wanted}, not a {type(data).__name__}.")
+    return copy
 
 
 def _evaluate(
-    statistic: Callable[[Any], Any],
-    data: Any,
-    units: int,
-    groups: IntArray | None,
-    size: int,
-    labels: list[Any] | None,
-    subsets: IntArray,
-) -> FloatArray:
-    values = np.full((len(subsets), size), np.nan)
-    for row, kept in zip(values, kept_rows(units, groups, subsets), strict=True):
-        try:
-            with np.errstate(all="ignore"):
-                result = statistic(data.take(np.flatnonzero(kept), axis=0))
-        except (ArithmeticError, ValueError):  # undefined on these rows: a failed replicate
-            continue
-        value, own = as_vector(result, "The statistic")
-        if labels and own and own != labels:
-            # Sorted counts, say, can change their order or lose a label.
-            value = np.array([dict(zip(own, value, strict=True)).get(k, np.nan) for k in labels])
-        if len(value) == size:
-            row[:] = value
-    return values
+    function: UserFunction, data: Any, units: int, groups: IntArray | None, subsets: IntArray
+) -> tuple[FloatArray, str]:
+    """Return the statistic without each of `subsets`, and the first exception that it raised."""
+    kept = kept_rows(units, groups, subsets)
+    attempts = [function.attempt(data.take(np.flatnonzero(rows), axis=0)) for rows in kept]
+    values, errors = zip(*attempts, strict=True)
+    return np.array(values), next(filter(None, errors), "")
 
 
-def _roughness(data: Any, values: FloatArray, names: list[Any]) -> list[str]:
-    """Return a note if some replicates take far fewer values than the data do."""
-    frame = pd.DataFrame(
-        np.reshape(data, (len(data), -1)) if isinstance(data, np.ndarray) else data
-    )
-    variety = [
-        pd.unique(column.astype(str) if column.dtype == object else column).size
-        for _, column in frame.items()
-    ]
-    rough = []
-    for name, column in zip(names, values.T, strict=True):
-        count = 1 + np.count_nonzero(
-            np.diff(np.sort(column)) > 1e-13 * np.abs(column).max(initial=0)
-        )
-        few = count <= _FEW_VALUES and max(variety) >= min(2 * count, count + 4) + (count > 3)
-        # A proportion of a two-valued column also has two replicates, and is smooth.
-        explained = (
-            count > 1
-            and len(column) == len(frame)
-            and any(
-                kinds == count
-                and pd.Series(column).groupby(pd.factorize(frame.iloc[:, k])[0]).std().max()
-                <= 1e-13 * np.abs(column).max()
-                for k, kinds in enumerate(variety)
-            )
-        )
-        if few and not explained:
-            rough.append(name)
+def _roughness(function: UserFunction, data: Any, values: FloatArray) -> list[str]:
+    """Return a note if the delete-one `values` show that the statistic is not smooth."""
+    usable = ~np.isnan(values).any(axis=1)
+    rows = pd.DataFrame(data.reshape(len(data), -1) if isinstance(data, np.ndarray) else data)
+    rows = rows[usable]
+    each = zip(function.names, function.first, values[usable].T, strict=True)
+    rough = [name for name, estimate, column in each if is_rough(rows, estimate, column)]
     if not rough:
         return []
     return [
         f"The replicates of {listing(rough)} take only a few distinct values, the mark of a "
         "statistic that is not smooth, such as a median or a maximum. For those the delete-one "
-        "jackknife is unreliable. Use d of at least the square root of n, or a bootstrap. (A "
-        "count or a proportion looks the same, and is safe.)"
+        "jackknife is unreliable. Use d of at least the square root of n, or a bootstrap. (The "
+        "proportion of values above a limit looks the same, and is safe.)"
     ]

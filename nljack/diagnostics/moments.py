@@ -27,21 +27,24 @@ class Moments(NamedTuple):
 def design_moments(solution: Solution, variances: FloatArray) -> Moments:
     """Return the moments when the weighted errors have these `variances` (n,)."""
     q, n, df = solution.q, solution.problem.nobs, solution.df_resid
-    k = (n - 1) / n
+    remaining = remaining_share(q)
+    # As in the jackknife itself, rows of leverage 1 are left out.
+    count = np.count_nonzero(~np.isnan(remaining))
+    k = (n - 1) / count
 
     def spread(loadings: FloatArray, by: FloatArray = variances) -> FloatArray:
         return loadings.T @ (loadings * by[:, None])
 
     true = spread(q)
     of_resid = variances * (1 - 2 * tangent_leverage(q)) + np.einsum("ij,ij->i", q @ true, q)
-    deleted = q / remaining_share(q)[:, None]
+    deleted = np.nan_to_num(q / remaining[:, None])
     correction = deleted - q @ (q.T @ deleted)  # how the errors enter the sum of all shifts
     in_tangent_basis = (
         true,
         spread(q + k * correction),
         of_resid.sum() / df * np.eye(q.shape[1]),
-        k * (spread(deleted, of_resid) - spread(correction) / n),
-        n / df * spread(q, of_resid),
+        k * (spread(deleted, of_resid) - spread(correction) / count),
+        n**2 / (count * df) * spread(q, of_resid),
     )
     root = np.where(solution.regular[:, None], solution.tangent.root, np.nan)
     return Moments(*(root @ matrix @ root.T for matrix in in_tangent_basis))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nljack._common import FloatArray, listing, suggestion
-from nljack.errors import InputError
+from nljack.errors import InputError, NLJackError
 from nljack.formula.expression import compile_expression
 from nljack.formula.mean import Mean
 from nljack.formula.numeric import differentiate
@@ -17,26 +17,51 @@ from nljack.formula.specification import Specification
 
 Derivatives = tuple[FloatArray, FloatArray]
 
-
-def as_vector(result: Any, source: str) -> tuple[FloatArray, list[Any] | None]:
-    """Return the numbers that a user's callable gave, and their labels if they have any."""
-    labels = list(result.keys()) if isinstance(result, Mapping | pd.Series) else None
-    values = np.asarray(list(result.values()) if isinstance(result, Mapping) else result)
-    if values.dtype.kind == "O" and labels:
-        values = np.asarray(values.tolist())
-    if values.dtype.kind not in "fiub" or values.ndim > 1 or not values.size:
-        raise InputError(
-            f"{source} must return a number or a one-dimensional set of numbers, but returned "
-            f"{type(result).__name__} of shape {values.shape}."
-        )
-    return np.atleast_1d(values).astype(float), labels
+# What a sound function raises where it is undefined, or where a fit inside it fails.
+_UNDEFINED = (ArithmeticError, LookupError, RuntimeError, ValueError, NLJackError)
 
 
-def vector_names(function: Any, size: int, labels: list[Any] | None, default: str) -> list[Any]:
-    """Return labels for what `function` returns: its own, else its name, numbered if need be."""
-    name = getattr(function, "__name__", default)
-    name = name if name.isidentifier() else default
-    return labels or ([name] if size == 1 else [f"{name}[{k}]" for k in range(size)])
+class UserFunction:
+    """A user's callable that gives a number or a vector. Its value at `first` fixes the labels."""
+
+    def __init__(self, function: Callable[[Any], Any], first: Any, role: str) -> None:
+        self._function, self._role = function, role
+        with np.errstate(all="ignore"):
+            self.first, self._labels = self._vector(function(first))
+        name, size = getattr(function, "__name__", role), len(self.first)
+        name = name if name.isidentifier() else role
+        numbered = [name] if size == 1 else [f"{name}[{k}]" for k in range(size)]
+        self.names: list[Any] = self._labels or numbered
+
+    def attempt(self, argument: Any) -> tuple[FloatArray, str]:
+        """Return the values in the order of `names`, NaN where undefined, and any exception."""
+        undefined = np.full(len(self.names), np.nan)
+        try:
+            with np.errstate(all="ignore"):
+                result = self._function(argument)
+        except _UNDEFINED as error:
+            return undefined, repr(error)
+        values, labels = self._vector(result)
+        if self._labels and labels and labels != self._labels:
+            # Sorted counts, say, can change their order or lose a label.
+            by_label = dict(zip(labels, values, strict=True))
+            values = np.array([by_label.get(label, np.nan) for label in self._labels])
+        return values if len(values) == len(self.names) else undefined, ""
+
+    def _vector(self, result: Any) -> tuple[FloatArray, list[Any] | None]:
+        labels = list(result.keys()) if isinstance(result, Mapping | pd.Series) else None
+        try:
+            values = np.asanyarray(list(result.values()) if isinstance(result, Mapping) else result)
+            values = np.asarray(values.tolist()) if values.dtype == object else values
+        except ValueError:  # parts of unequal length
+            values = np.asarray(None)
+        if values.dtype.kind not in "fiub" or values.ndim > 1 or not values.size:
+            shape = f" of shape {values.shape}" if values.ndim else ""
+            raise InputError(
+                f"{self._role} must return a number or a one-dimensional set of numbers, but "
+                f"returned {type(result).__name__}{shape}. Pick out the numbers you want."
+            )
+        return np.atleast_1d(np.ma.filled(values.astype(float), np.nan)), labels
 
 
 class Derived:
@@ -119,19 +144,15 @@ class _Callable:
     def __init__(
         self, function: Callable[..., Any], labels: Sequence[str], theta: FloatArray
     ) -> None:
-        self._function, self._index = function, pd.Index(labels)
-        value, own = self._call(theta)
-        self.names = vector_names(function, len(value), own, "func")
+        self._index = pd.Index(labels)
+        self._function = UserFunction(function, self._series(theta), "func")
+        self.names = self._function.names
 
-    def _call(self, theta: Any) -> tuple[FloatArray, list[Any] | None]:
-        with np.errstate(all="ignore"):
-            return as_vector(self._function(pd.Series(np.array(theta), index=self._index)), "func")
+    def _series(self, theta: Any) -> pd.Series:
+        return pd.Series(np.array(theta), index=self._index)
 
     def _value(self, theta: Any) -> FloatArray:
-        try:
-            return self._call(theta)[0]
-        except (ArithmeticError, ValueError):  # outside its domain; reported as a failed replicate
-            return np.full(len(self.names), np.nan)
+        return self._function.attempt(self._series(theta))[0]
 
     def values(self, theta: FloatArray) -> FloatArray:
         return np.array([self._value(point) for point in theta])

@@ -1,25 +1,22 @@
 """The results of a jackknife, of a fit or of any statistic."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from nljack._common import BoolArray, FloatArray, IntArray, check_alpha, check_choice, check_number
+from nljack._common import FloatArray, check_alpha, check_choice, check_number
 from nljack.errors import FitError, InputError
 from nljack.formula.values import positions
 from nljack.inference.covariance import Estimate
 from nljack.outputs import context as ctx
 from nljack.outputs.region import ConfidenceRegion, Ellipsoid
+from nljack.outputs.replicates import Replicates
+from nljack.outputs.robust import RobustEstimate, robust_estimate
 from nljack.report import plots
-from nljack.report.notes import failure_note
-from nljack.resampling import pseudovalues as pseudo
-from nljack.resampling import robust
-from nljack.resampling.subsets import Deletions, count_subsets
+from nljack.resampling.pseudovalues import CENTERS
+from nljack.resampling.robust import robust_scores
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,86 +25,50 @@ if TYPE_CHECKING:
 _OUTLIER_SCORE = 3.29  # one normal value in a thousand lies further out
 
 
-@dataclass(frozen=True, eq=False)
-class Replicates:
-    """The facts from which a `JackknifeResults` derives everything."""
-
-    kind: str
-    names: Sequence[Any]
-    estimate: FloatArray
-    values: FloatArray  # (N, m); a row of NaN where the replicate failed
-    status: IntArray
-    ssr: FloatArray | None
-    remaining: FloatArray | None  # 1 - leverage, for the weighted kinds
-    deletions: Deletions
-    units: pd.Index  # labels of the rows, or of the groups
-    ddof: float
-    df: float
-    unknown: BoolArray  # quantities for which the replicates say nothing
-    heading: Sequence[tuple[str, str]]
-    notes: Sequence[str]
-
-
 class JackknifeResults:
     """Deleted estimates, their pseudo-values, and the inference that follows from them.
 
-    Get one from `NLResults.jackknife` or `nljack.jackknife`.
+    Get one from `NLResults.jackknife` or `nljack.jackknife`. Deletions that gave no estimate
+    are listed in `failed`, and everything else is computed from the rest.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> ds = datasets.load("duncan")
+    >>> NonlinearModel(ds.formula, ds.data).fit().jackknife()
+    <JackknifeResults: exact, 24 replicates; theta1=0.210318 (0.029), theta2=0.444261 (0.052)>
     """
 
-    def __init__(self, replicates: Replicates, late_notes: Any = list) -> None:
-        self._facts, self._late_notes = replicates, late_notes
+    def __init__(self, facts: Replicates, late_notes: Callable[[], list[str]] = list) -> None:
+        # Late notes cost another jackknife, so they wait until a summary asks for them.
+        self._facts, self._late_notes = facts, late_notes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        notes = self._late_notes()
-        return JackknifeResults, (self._facts, notes.copy)
+        return JackknifeResults, (self._facts, self._late_notes().copy)
 
     def __repr__(self) -> str:
-        facts, failed = self._facts, np.count_nonzero(self._facts.status)
+        facts, failed = self._facts, len(self.failed)
         return (
             f"<JackknifeResults: {facts.kind}, {len(facts.values):,} replicates"
             f"{f', {failed:,} failed' if failed else ''}; "
-            f"{ctx.brief(facts.names, self._estimate.value, self._estimate.bse)}>"
+            f"{ctx.brief(facts.names, facts.corrected.value, facts.corrected.bse)}>"
         )
-
-    @cached_property
-    def _pseudovalues(self) -> FloatArray:
-        facts = self._facts
-        ratio = facts.deletions.units / facts.deletions.d
-        values = pseudo.pseudovalues(
-            facts.kind, facts.estimate, facts.values, ratio, facts.remaining
-        )
-        return np.where(facts.unknown, np.nan, values)
-
-    @cached_property
-    def _estimate(self) -> Estimate:
-        facts, deletions = self._facts, self._facts.deletions
-        return pseudo.summarise(
-            self._pseudovalues, deletions.units, deletions.d, facts.ddof, facts.df
-        )
-
-    @cached_property
-    def _index(self) -> pd.Index:
-        deletions, units = self._facts.deletions, self._facts.units
-        if deletions.d == 1:
-            return units
-        codes, levels = pd.factorize(units.to_flat_index(), use_na_sentinel=False)
-        return pd.MultiIndex(
-            [levels] * deletions.d, codes[deletions.subsets.T], verify_integrity=False
-        )
-
-    @property
-    def _failure_notes(self) -> list[str]:
-        status = self._facts.status
-        return [failure_note("deletions", self._index, status)] if status.any() else []
-
-    def _centred(self, center: str, use_t: bool) -> Estimate:
-        estimate = self._estimate if use_t else self._estimate._replace(df=np.inf)
-        if check_choice("center", center, pseudo.CENTERS) == "estimate":
-            return estimate._replace(value=self._facts.estimate)
-        return estimate
 
     def _series(self, values: FloatArray) -> pd.Series:
         return ctx.by_name(values, self._facts.names)
+
+    def _centred(self, center: str, use_t: bool) -> Estimate:
+        estimate = self._facts.corrected if use_t else self._facts.corrected._replace(df=np.inf)
+        if check_choice("center", center, CENTERS) == "estimate":
+            return estimate._replace(value=self._facts.estimate)
+        return estimate
+
+    def _scores(self) -> pd.DataFrame:
+        facts = self._facts
+        scores = np.full(facts.values.shape, np.nan)
+        for j, column in facts.columns().items():
+            scores[facts.usable, j] = robust_scores(column)
+        return facts.table(scores)
 
     @property
     def kind(self) -> str:
@@ -122,27 +83,27 @@ class JackknifeResults:
     @property
     def params(self) -> pd.Series:
         """The bias-corrected estimate: the mean of the pseudo-values."""
-        return self._series(self._estimate.value)
+        return self._series(self._facts.corrected.value)
 
     @property
     def bias(self) -> pd.Series:
         """The estimated bias, `estimate - params`."""
-        return self._series(self._facts.estimate - self._estimate.value)
+        return self._series(self._facts.estimate - self._facts.corrected.value)
 
     @property
     def bse(self) -> pd.Series:
         """The jackknife standard errors."""
-        return self._series(self._estimate.bse)
+        return self._series(self._facts.corrected.bse)
 
     @property
     def pseudovalues(self) -> pd.DataFrame:
         """The pseudo-values, labelled by what was left out."""
-        return ctx.table(self._pseudovalues, self._index, self._facts.names)
+        return self._facts.table(self._facts.pseudovalues)
 
     @property
     def replicates(self) -> pd.DataFrame:
         """The deleted estimates, labelled by what was left out; NaN where one failed."""
-        return ctx.table(self._facts.values, self._index, self._facts.names)
+        return self._facts.table(self._facts.values)
 
     @property
     def replicate_ssr(self) -> pd.Series:
@@ -153,16 +114,30 @@ class JackknifeResults:
         """
         if self._facts.ssr is None:
             raise InputError("Only the jackknife of a fit has sums of squares. Use .replicates.")
-        return pd.Series(self._facts.ssr, index=self._index.copy(), copy=True)
+        return pd.Series(self._facts.ssr, index=self._facts.index.copy(), copy=True)
 
     @property
     def failed(self) -> pd.Index:
         """The labels of the deletions that gave no estimate."""
-        return self._index[self._facts.status != 0]
+        return self._facts.index[~self._facts.usable]
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the jackknife covariance matrix."""
-        return ctx.table(self._estimate.cov, self._facts.names, self._facts.names)
+        """Return the jackknife covariance matrix.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        For a mean it is the sample variance over n, here 7/3.
+
+        >>> import numpy as np, nljack
+        >>> nljack.jackknife(np.mean, [1.0, 2.0, 6.0]).cov_params()
+                  mean
+        mean  2.333333
+        """
+        return ctx.table(self._facts.corrected.cov, self._facts.names, self._facts.names)
 
     def conf_int(
         self, alpha: float = 0.05, center: str = "jackknife", use_t: bool = True
@@ -172,6 +147,7 @@ class JackknifeResults:
         Parameters
         ----------
         alpha : float
+            One minus the confidence level.
         center : {"jackknife", "estimate"}
             Centre on the bias-corrected estimate, or on the estimate from all the data.
         use_t : bool
@@ -181,6 +157,13 @@ class JackknifeResults:
         Returns
         -------
         DataFrame with columns 0 and 1
+
+        Examples
+        --------
+        >>> import numpy as np, nljack
+        >>> nljack.jackknife(np.mean, [1.0, 2.0, 6.0]).conf_int().round(2)
+                 0     1
+        mean -3.57  9.57
         """
         limits = self._centred(center, use_t).interval(check_alpha(alpha))
         return ctx.interval_table(limits, self._facts.names)
@@ -193,28 +176,38 @@ class JackknifeResults:
         center: str = "jackknife",
         use_t: bool = True,
     ) -> ConfidenceRegion:
-        """Return the ellipsoid for `params`, by default all. Other arguments as for `conf_int`."""
+        """Return the confidence ellipsoid of the jackknife covariance.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        params : list of str, optional
+            The region for these alone; by default for all.
+        center, use_t
+            As for `conf_int`. With `use_t` the cut-off comes from F, else from chi-squared.
+
+        Returns
+        -------
+        ConfidenceRegion
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> ds = datasets.load("duncan")
+        >>> region = NonlinearModel(ds.formula, ds.data).fit().jackknife().conf_region()
+        >>> region.contains([0.2, 0.5]), region.contains([0.2, 0.7])
+        (True, False)
+        """
+        facts = self._facts
         label = f"{self.kind} jackknife"
-        region = Ellipsoid(label, alpha, self._facts.names, params, self._centred(center, use_t))
-        if len(region.param_names) >= np.count_nonzero(self._facts.status == 0):
+        region = Ellipsoid(label, alpha, facts.names, params, self._centred(center, use_t))
+        if len(region.param_names) >= min(facts.usable.sum(), facts.deletions.units):
             raise FitError(
-                "A joint region needs more replicates than parameters. Choose fewer with params=."
+                "A joint region needs more replicates, and more rows or groups, than parameters. "
+                "Choose fewer with params=."
             )
         return region
-
-    def _by_column(self, function: Any) -> list[Any]:
-        """Apply `function` to the usable pseudo-values of each quantity that has any."""
-        usable = self._pseudovalues[self._facts.status == 0]
-        return [None if np.isnan(v).any() or len(v) < 2 else function(v) for v in usable.T]
-
-    def _spread_back(self, columns: list[Any], blank: Any) -> pd.DataFrame:
-        values = np.full(self._pseudovalues.shape, blank)
-        for j, column in enumerate(columns):
-            values[self._facts.status == 0, j] = blank if column is None else column
-        return ctx.table(values, self._index, self._facts.names)
-
-    def _scores(self) -> pd.DataFrame:
-        return self._spread_back(self._by_column(robust.robust_scores), np.nan)
 
     def outliers(self, threshold: float = _OUTLIER_SCORE) -> pd.DataFrame:
         """Return the deletions whose pseudo-values stand out, most extreme first.
@@ -222,26 +215,42 @@ class JackknifeResults:
         Parameters
         ----------
         threshold : float
-            How far from the median counts, in robust standard deviations (1.48 MAD).
+            How far from the median counts, in robust standard deviations (1.48 MAD). One normal
+            value in a thousand passes the default.
 
         Returns
         -------
         DataFrame
             Those distances, signed, for each deletion that passes the threshold in any column.
+
+        Examples
+        --------
+        Counting from 1, these are the rows 18, 9 and 19 of Fox, Hinkley and Larntz (1978).
+
+        >>> from nljack import NonlinearModel, datasets
+        >>> ds = datasets.load("duncan")
+        >>> NonlinearModel(ds.formula, ds.data).fit().jackknife().outliers().round(1)
+            theta1  theta2
+        17    -1.6    -5.1
+        8      4.1     0.2
+        18    -1.0    -3.3
         """
+        if check_number("threshold", threshold) < 0:
+            raise InputError(f"threshold is a distance: use 0 or more, not {threshold!r}.")
         scores = self._scores()
         worst = np.nan_to_num(np.abs(scores.to_numpy())).max(axis=1)
         order = np.argsort(-worst, kind="stable")
-        return scores.iloc[order[worst[order] > check_number("threshold", threshold)]]
+        return scores.iloc[order[worst[order] > threshold]]
 
     def robust(
         self, method: str = "trimmed", trim: float | None = None, *, tuning: float | None = None
-    ) -> "RobustEstimate":
+    ) -> RobustEstimate:
         """Return a robust mean of the pseudo-values, with standard errors (Hinkley, 1977).
 
         Parameters
         ----------
         method : {"trimmed", "huber"}
+            Each is applied to one quantity at a time.
         trim : float, default 0.1
             For "trimmed": the fraction cut from each end, rounded down to whole values.
         tuning : float, default 1.345
@@ -250,40 +259,65 @@ class JackknifeResults:
         Returns
         -------
         RobustEstimate
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> ds = datasets.load("miller")
+        >>> weighted = NonlinearModel(ds.formula, ds.data).fit().jackknife("weighted")
+        >>> weighted.robust(trim=0.1).params.round(2).tolist()
+        [1.34, 1.02]
         """
-        trimming = check_choice("method", method, ("trimmed", "huber")) == "trimmed"
-        if (tuning if trimming else trim) is not None:
-            raise InputError("trim= goes with method='trimmed', and tuning= with method='huber'.")
-        if self._facts.deletions.d > 1:
-            raise InputError("Robust estimates need pseudo-values that do not overlap. Use d=1.")
-        if trimming:
-            count = np.count_nonzero(self._facts.status == 0)
-            share = check_number("trim", 0.1 if trim is None else trim)
-            cut = math.floor(share * count + 1e-9)
-            if share < 0 or share >= 0.5 or count - 2 * cut < 2:
-                raise InputError(
-                    f"trim={share:g} is the fraction cut from each end. It must be at least 0, "
-                    f"below 0.5, and leave two of the {count} pseudo-values."
-                )
-            found = self._by_column(lambda v: robust.trimmed(v, cut))
-        else:
-            bend = check_number("tuning", 1.345 if tuning is None else tuning)
-            if bend <= 0:
-                raise InputError(f"tuning must be above 0, not {bend:g}. The usual value is 1.345.")
-            found = self._by_column(lambda v: robust.huber(v, bend))
-        params, bse = np.array([(np.nan, np.nan) if f is None else f[:2] for f in found]).T
-        reduced = self._spread_back([f and f.reduced for f in found], False)
-        return RobustEstimate(method, self._series(params), self._series(bse), reduced)
+        return robust_estimate(self._facts, method, trim, tuning)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the estimate, bias, corrected estimate, standard error and interval."""
-        estimate, limits = self._estimate, self._estimate.interval(check_alpha(alpha))
+        """Return the estimate, bias, corrected estimate, standard error and interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each quantity.
+
+        Examples
+        --------
+        The jackknife turns a variance with divisor n into one with divisor n - 1.
+
+        >>> import numpy as np, nljack
+        >>> nljack.jackknife(np.var, [1.0, 2.0, 6.0]).summary_frame().round(2)
+             estimate  bias  jackknife  std err  ci_lower  ci_upper
+        var      4.67 -2.33        7.0      3.5     -8.06     22.06
+        """
+        estimate = self._facts.corrected
+        limits = estimate.interval(check_alpha(alpha))
         columns = [self._facts.estimate, self.bias, estimate.value, estimate.bse, *limits.T]
         names = ["estimate", "bias", "jackknife", "std err", "ci_lower", "ci_upper"]
         return ctx.table(np.column_stack(columns), self._facts.names, names)
 
     def summary(self, alpha: float = 0.05) -> Any:
-        """Return a statsmodels Summary, ending in notes on anything that undermines it."""
+        """Return `summary_frame` as a report, ending in notes on anything that undermines it.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels Summary
+            Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+        Examples
+        --------
+        >>> import numpy as np, nljack
+        >>> report = nljack.jackknife(np.mean, [1.0, 2.0, 6.0]).summary().as_text()
+        >>> report.splitlines()[0].strip()
+        'Jackknife Results'
+        """
         facts, deletions = self._facts, self._facts.deletions
         frame = self.summary_frame(alpha)
         frame = frame.iloc[:, :4].assign(**ctx.limit_columns(frame.to_numpy()[:, 4:], alpha))
@@ -293,19 +327,10 @@ class JackknifeResults:
             ("Deleted", f"{deletions.d} {unit}{'s' * (deletions.d > 1)} of {deletions.units:,}"),
             ("Subsets", "random sample" if deletions.sampled else "all"),
             ("No. Replicates", len(facts.values)),
-            ("No. Failed", int(np.count_nonzero(facts.status))),
+            ("No. Failed", len(self.failed)),
             ("Df", int(facts.df)),
         ]
-        notes = [*facts.notes, *self._failure_notes, *self._late_notes()]
-        if deletions.sampled:
-            total, count = count_subsets(deletions.units, deletions.d), len(facts.values)
-            among = "" if total == np.inf else f"{total:,.0f} "
-            blur = np.sqrt((deletions.units / deletions.d - 1) / count * (1 - count / total))
-            notes.append(
-                f"These are a random sample of {count:,} of the {among}"
-                f"possible subsets. That blurs the bias by about {blur:.2g} standard errors; "
-                "raise max_subsets to reduce it."
-            )
+        notes = [*facts.notes, *facts.failure_notes(), *self._late_notes(), *facts.sampling_notes()]
         return ctx.summary("Jackknife Results", facts.heading, lines, [frame], notes)
 
     def plot(
@@ -329,44 +354,30 @@ class JackknifeResults:
         Returns
         -------
         matplotlib Figure
-            The extreme rows are labelled.
+            The `outliers` are labelled.
+
+        Examples
+        --------
+        >>> from matplotlib import pyplot
+        >>> from nljack import NonlinearModel, datasets
+        >>> ds = datasets.load("duncan")
+        >>> res = NonlinearModel(ds.formula, ds.data).fit()
+        >>> figure = res.jackknife("exact").plot(res.jackknife("linear"))
+        >>> figure.axes[0].get_ylabel()
+        'Pseudo-value (linear)'
+        >>> pyplot.close(figure)
         """
-        which = positions(params, self._facts.names)
-        mine, extreme = (
-            self.pseudovalues.iloc[:, which],
-            self._scores().iloc[:, which].abs() > _OUTLIER_SCORE,
-        )
+        facts = self._facts
+        which = positions(params, facts.names)
+        mine = self.pseudovalues.iloc[:, which]
+        extreme = self._scores().iloc[:, which].abs() > _OUTLIER_SCORE
         if other is None:
             return plots.plot_pseudovalues(mine, extreme, self.kind, ax)
-        same = isinstance(other, JackknifeResults) and other._index.equals(self._index)
-        if not same or list(other._facts.names) != list(self._facts.names):
+        same = isinstance(other, JackknifeResults) and other._facts.index.equals(facts.index)
+        if not same or list(other._facts.names) != list(facts.names):
             raise InputError(
                 "other must be a jackknife of the same rows and parameters, such as "
                 "res.jackknife('linear'). Pass an Axes as ax=."
             )
         theirs = other.pseudovalues.iloc[:, which]
         return plots.plot_pseudovalue_pairs(mine, theirs, extreme, self.kind, other.kind, ax)
-
-
-@dataclass(frozen=True, eq=False)
-class RobustEstimate:
-    """A robust mean of pseudo-values, as returned by `JackknifeResults.robust`.
-
-    Attributes
-    ----------
-    method : str
-    params, bse : Series
-    downweighted : DataFrame of bool
-        Which pseudo-values were trimmed, or given less than full weight.
-    """
-
-    method: str
-    params: pd.Series
-    bse: pd.Series
-    downweighted: pd.DataFrame
-
-    def __repr__(self) -> str:
-        return (
-            f"<RobustEstimate: {self.method}; "
-            f"{ctx.brief(self.params.index, self.params, self.bse)}>"
-        )

@@ -14,16 +14,16 @@ from nljack._common import (
     check_number,
     generator,
     listing,
-    warn,
 )
 from nljack.diagnostics import deletion
 from nljack.engine.solver import Outcome, Status
-from nljack.errors import InputError, RefitWarning
+from nljack.errors import InputError
 from nljack.formula import values
 from nljack.formula.derived import Derived
 from nljack.inference.covariance import estimable
 from nljack.outputs.context import Context
-from nljack.outputs.jackknife import JackknifeResults, Replicates
+from nljack.outputs.jackknife import JackknifeResults
+from nljack.outputs.replicates import Replicates
 from nljack.resampling import exact
 from nljack.resampling import pseudovalues as pseudo
 from nljack.resampling.jobs import Runner
@@ -74,16 +74,8 @@ def check_ddof(ddof: Any, units: int) -> float:
 
 def check_subsets(d: Any, max_subsets: Any) -> tuple[int, int | None]:
     """Return the `d` and `max_subsets` arguments."""
-    return check_count("d", d), None if max_subsets is None else check_count(
-        "max_subsets", max_subsets, 2
-    )
-
-
-def announce(results: JackknifeResults) -> JackknifeResults:
-    """Warn, once, of the deletions that failed."""
-    for note in results._failure_notes:
-        warn(note, RefitWarning)
-    return results
+    most = None if max_subsets is None else check_count("max_subsets", max_subsets, 2)
+    return check_count("d", d), most
 
 
 class Jackknives:
@@ -152,11 +144,10 @@ class Jackknives:
             heading=context.heading,
             notes=[caveat.text for caveat in context.caveats],
         )
-        if kind in ("linear", "weighted") and not solution.problem.mean.linear.all():
-            return announce(
-                JackknifeResults(facts, partial(self._against_newton, facts, quantities))
-            )
-        return announce(JackknifeResults(facts))
+        facts.warn_of_failures()
+        if kind in pseudo.GAUSS_NEWTON and not solution.problem.mean.linear.all():
+            return JackknifeResults(facts, partial(self._against_newton, facts, quantities))
+        return JackknifeResults(facts)
 
     def fits(self, how: str, deletions: Deletions, runner: Runner) -> Outcome:
         """Return the deleted fits: by "refit", by a "newton" step, or by a Gauss-Newton one."""
@@ -180,9 +171,9 @@ class Jackknives:
         found, status, _ = quantities.at(
             self.context, self.fits("newton", facts.deletions, Runner()), False
         )
-        newton = JackknifeResults(replace(facts, values=found, status=status))
+        newton = replace(facts, values=found, status=status)
         with np.errstate(all="ignore"):
-            ratio = JackknifeResults(facts).bse.to_numpy() / newton.bse.to_numpy()
+            ratio = facts.corrected.bse / newton.corrected.bse
             gap = np.nan_to_num(np.abs(np.log(ratio)))
         if gap.max() <= np.log(_DISAGREEMENT):
             return []

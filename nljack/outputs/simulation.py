@@ -53,13 +53,12 @@ def _errors(errors: Any, df: Any) -> Errors:
         return partial(_student, df) if student else np.random.Generator.standard_normal
     if callable(errors):
         return errors  # type: ignore[no-any-return]
-    pool = np.asarray(errors)
-    if (
-        pool.ndim != 1
-        or len(pool) < 2
-        or pool.dtype.kind not in "fiu"
-        or not np.isfinite(pool).all()
-    ):
+    try:
+        pool = np.asarray(errors)
+    except ValueError:  # parts of unequal length
+        pool = np.empty(0)
+    numeric = pool.ndim == 1 and pool.dtype.kind in "fiu"
+    if not numeric or len(pool) < 2 or not np.isfinite(pool).all():
         raise InputError(
             "errors must be 'normal', 't', a function errors(rng, size), or finite values to "
             "resample."
@@ -87,6 +86,20 @@ def samples(
     return table(y.T, spec.index, range(count))
 
 
+def _check_determined(spec: Specification, problem: Problem, truth: FloatArray) -> None:
+    """Refuse a model that is redundant at the truth and beside it too, and so everywhere."""
+    exact = Solution(replace(problem, y=problem.mean.values(truth[None])[0]), truth)
+    if not exact.spare.any():
+        return
+    beside = Solution(exact.problem, truth * np.linspace(1.01, 1.02, len(truth)))
+    if not beside.regular[exact.undetermined].any():
+        names = [n for n, lost in zip(spec.labels, exact.undetermined, strict=True) if lost]
+        raise InputError(
+            f"This design does not determine {listing(names)}, so no interval can be judged. "
+            "Remove the redundancy from the formula, or hold a parameter with fixed=."
+        )
+
+
 def coverage(
     spec: Specification,
     source: Simulator,
@@ -110,18 +123,7 @@ def coverage(
             "above 0."
         )
     values.check_within(spec, truth, problem.lower, problem.upper, "params")
-    exact = Solution(replace(problem, y=problem.mean.values(truth[None])[0]), truth)
-    if (
-        exact.spare.any()
-        and not Solution(exact.problem, truth * np.linspace(1.01, 1.02, len(truth)))
-        .regular[exact.undetermined]
-        .any()
-    ):
-        names = [n for n, lost in zip(spec.labels, exact.undetermined, strict=True) if lost]
-        raise InputError(
-            f"This design does not determine {listing(names)}, so no interval can be judged. "
-            "Remove the redundancy from the formula, or hold a parameter with fixed=."
-        )
+    _check_determined(spec, problem, truth)
     sample = subsample(problem, np.random.default_rng(0))
     study = Study(
         source, chosen, check_alpha(alpha), recipe, check_choice("center", center, pseudo.CENTERS),

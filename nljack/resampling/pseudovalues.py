@@ -14,6 +14,7 @@ from nljack.inference.covariance import Estimate
 
 KINDS = ("exact", "linear", "weighted", "weighted-exact", "newton")
 REFITTED = ("exact", "weighted-exact")
+GAUSS_NEWTON = ("linear", "weighted")
 WEIGHTED = ("weighted", "weighted-exact")
 CENTERS = ("jackknife", "estimate")
 
@@ -24,14 +25,25 @@ def default_ddof(kind: str, rank: int) -> int:
 
 
 def pseudovalues(
-    kind: str, estimate: FloatArray, replicates: FloatArray, ratio: float, remaining: Any = None
+    kind: str,
+    estimate: FloatArray,
+    replicates: FloatArray,
+    nobs: int,
+    remaining: Any = None,
+    ratio: float | None = None,
 ) -> FloatArray:
-    """Return pseudo-values (N, p). `ratio` is n/d; weighted kinds need 1 - leverage, (N,)."""
-    multiplier: Any = ratio - 1  # (2.1)
+    """Return pseudo-values (N, p).
+
+    remaining : (N,) 1 - leverage, for the weighted kinds.
+    ratio : how many rows or groups there are for each one deleted; by default `nobs`.
+    """
+    multiplier: Any = (nobs if ratio is None else ratio) - 1  # (2.1)
     if kind == "linear":
-        multiplier = ratio  # (3.2)
+        # (3.2) has n for n - 1. Writing `ratio` for `ratio` - 1 instead would double the
+        # standard errors when half the data are deleted.
+        multiplier *= nobs / (nobs - 1)
     elif kind in WEIGHTED:
-        multiplier = ratio * remaining[..., None]  # (3.3); Hinkley (1977, 2.10)
+        multiplier = nobs * remaining[..., None]  # (3.3); Hinkley (1977, 2.10)
     estimate = estimate[..., None, :]
     return np.asarray(estimate + multiplier * (estimate - replicates))
 
@@ -47,8 +59,9 @@ def mean_and_factor(values: FloatArray, divisor: float, df: float) -> Estimate:
     mean = centred.sum(axis=-2, keepdims=True) / count
     centred -= mean
     centred *= usable
-    triangle = qr_triangle(np.where(np.isnan(mean), 0, centred)) + 0 * mean
-    factor = np.swapaxes(triangle, -1, -2) / np.sqrt(count * divisor)
+    if values.shape[-2] > values.shape[-1]:  # then the triangle is the smaller factor
+        centred = qr_triangle(np.where(np.isnan(mean), 0, centred))
+    factor = np.swapaxes(centred + 0 * mean, -1, -2) / np.sqrt(count * divisor)
     return Estimate((anchor + mean)[..., 0, :], factor, df)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray
+from nljack._common import EPS, BoolArray, FloatArray
 
 _MAD_TO_SD = 1.482602218505602
 
@@ -18,14 +18,24 @@ class Location(NamedTuple):
 
 
 def robust_scale(values: FloatArray) -> float:
-    """Return the scaled median absolute deviation, or if that is 0, the scaled mean one."""
-    deviations = np.abs(values - np.median(values))
-    return float(_MAD_TO_SD * np.median(deviations) or np.sqrt(np.pi / 2) * deviations.mean())
+    """Return the scaled median absolute deviation; 0 if the values differ only by rounding."""
+    centre, n = np.median(values), len(values)
+    deviations = np.abs(values - centre)
+    # A pseudo-value carries n times the rounding of the estimate, and the solver's error.
+    noise = 16 * n * EPS * (abs(centre) + deviations.mean()) + 1e-9 * deviations.mean()
+    apart = deviations[deviations > noise]
+    if 2 * len(apart) > n:
+        return float(_MAD_TO_SD * np.median(deviations))
+    # Most rows do not move this quantity, as when it belongs to one group. The others give the
+    # scale, unless they are too few to tell an outlier among them.
+    if len(apart) > 2:
+        return float(_MAD_TO_SD * np.median(apart))
+    return float(np.sqrt(np.pi / 2) * apart.sum() / n)
 
 
 def robust_scores(values: FloatArray) -> FloatArray:
     """Return the distance of each value from the median, in robust standard deviations."""
-    return np.asarray((values - np.median(values)) / (robust_scale(values) or 1.0))
+    return np.asarray((values - np.median(values)) / (robust_scale(values) or np.inf))
 
 
 def trimmed(values: FloatArray, cut: int) -> Location:
@@ -45,7 +55,7 @@ def huber(values: FloatArray, tuning: float) -> Location:
 
     scores, n = robust_scores(values), len(values)
     if not scores.any():
-        return Location(float(values[0]), 0.0, np.zeros(n, dtype=bool))
+        return Location(float(np.median(values)), 0.0, np.zeros(n, dtype=bool))
     shift = brentq(lambda m: np.clip(scores - m, -tuning, tuning).sum(), scores.min(), scores.max())
     psi = np.clip(scores - shift, -tuning, tuning)
     reduced, scale = np.abs(scores - shift) > tuning, robust_scale(values)

@@ -29,6 +29,11 @@ class Deletions:
         return int(self.subsets.shape[1])
 
     @property
+    def nobs(self) -> int:
+        """How many rows there are."""
+        return self.units if self.groups is None else len(self.groups)
+
+    @property
     def single_rows(self) -> bool:
         """Whether this is the ordinary delete-one jackknife."""
         return self.d == 1 and self.groups is None
