@@ -135,6 +135,8 @@ def _own_copy(data: Any) -> Any:
     # scipy.stats takes its samples this way. As an array, each sample would be one row.
     if isinstance(data, tuple) and any(isinstance(part, np.ndarray | pd.Series) for part in data):
         raise DataError(f"{wanted}, not a tuple of samples. Join them with np.column_stack.")
+    if hasattr(data, "columns"):  # as an array it would lose the names that the statistic uses
+        raise DataError(f"{wanted}. Convert this table to pandas first, as with .to_pandas().")
     try:
         copy = pd.DataFrame(data) if isinstance(data, dict) else np.array(data)
     except ValueError:
@@ -157,8 +159,7 @@ def _evaluate(
 def _roughness(function: UserFunction, data: Any, values: FloatArray) -> list[str]:
     """Return a note if the delete-one `values` show that the statistic is not smooth."""
     usable = ~np.isnan(values).any(axis=1)
-    rows = pd.DataFrame(data.reshape(len(data), -1) if isinstance(data, np.ndarray) else data)
-    rows = rows[usable]
+    rows = pd.DataFrame(data.reshape(len(data), -1) if data.ndim > 2 else data)[usable]
     each = zip(function.names, function.first, values[usable].T, strict=True)
     rough = [name for name, estimate, column in each if is_rough(rows, estimate, column)]
     if not rough:

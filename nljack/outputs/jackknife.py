@@ -259,6 +259,7 @@ class JackknifeResults:
         Returns
         -------
         RobustEstimate
+            Its standard errors are too small when the rows differ much in leverage.
 
         Examples
         --------

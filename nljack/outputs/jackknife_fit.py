@@ -78,6 +78,20 @@ def check_subsets(d: Any, max_subsets: Any) -> tuple[int, int | None]:
     return check_count("d", d), most
 
 
+def _bound_notes(context: Context, fits: Outcome) -> list[str]:
+    """Return a note if deletions carry an estimate to a bound that the full fit is clear of."""
+    problem, theta = context.solution.problem, fits.theta[fits.converged]
+    reached = ((theta <= problem.lower) | (theta >= problem.upper)) & ~context.solution.tangent.held
+    if not reached.any():
+        return []
+    names = [context.spec.labels[j] for j in np.flatnonzero(reached.any(axis=0))]
+    return [
+        f"{reached.any(axis=1).sum():,} of the deletions take {listing(names)} to a bound or past "
+        "it. The jackknife assumes that an estimate can move freely, so its bias and standard "
+        "errors are unreliable here. Use conf_int(method='likelihood') on the fit."
+    ]
+
+
 class Jackknives:
     """The jackknives of one fit. The delete-one estimates are kept, for any kind or `func`."""
 
@@ -142,7 +156,7 @@ class Jackknives:
             df=df,
             unknown=unknown,
             heading=context.heading,
-            notes=[caveat.text for caveat in context.caveats],
+            notes=[caveat.text for caveat in context.caveats] + _bound_notes(context, fits),
         )
         facts.warn_of_failures()
         if kind in pseudo.GAUSS_NEWTON and not solution.problem.mean.linear.all():

@@ -27,6 +27,8 @@ class RobustEstimate:
         The robust mean of each quantity's pseudo-values.
     bse : Series
         Its standard error: Tukey and McLaughlin's for a trimmed mean, the sandwich for Huber's.
+        Both take the pseudo-values as independent. For a fit whose rows differ much in leverage
+        that makes them too small, by half on the enlarger design.
     downweighted : DataFrame of bool
         Which pseudo-values were trimmed, or given less than full weight.
 
