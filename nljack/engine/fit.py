@@ -158,14 +158,7 @@ def _searched(
 ) -> Fit | None:
     """Search from the `given` values, and return the twin of the best minimum nearest `near`."""
     sample = subsample(problem, rng)
-    distinct = problem.nobs
-    if problem.mean.expression.angles:
-        distinct = (
-            max(len(np.unique(v)) for v in problem.mean.inputs.values())
-            if problem.mean.inputs
-            else 2
-        )
-    found = Search(sample, distinct, rng).run(given)
+    found = Search(sample, _distinct_values(problem), rng).run(given)
     if sample is not problem and len(found.ssr):
         found = _on_more_rows(problem, found, sample.nobs, rng)
     if not len(found.ssr):
@@ -189,6 +182,13 @@ def _searched(
     return result
 
 
+def _distinct_values(problem: Problem) -> int:
+    """Return the most values that any column takes, which limits the waves the data can show."""
+    if not problem.mean.expression.angles:
+        return problem.nobs
+    return max((len(np.unique(v)) for v in problem.mean.inputs.values()), default=2)
+
+
 def _tidiest(peers: FloatArray, theta: FloatArray) -> FloatArray:
     """Of equally good points of a redundant formula, return the one nearest order 1."""
     points = np.vstack([theta, peers])
@@ -202,11 +202,9 @@ def _on_more_rows(problem: Problem, found: Outcome, rows: int, rng: np.random.Ge
     settings = Settings(_TOL, 30, careful=True)
     larger = None
     while larger is not problem:
-        # Sampling moves the difference of two close fits by about its square root.
-        behind = (found.ssr - found.ssr[0]) * rows > 40 * found.ssr[
-            0
-        ] + 1e-20 * problem.response_size
-        found = found.take(~behind)
+        # On a sample, a minimum some tens of residual variances behind may yet be the best.
+        slack = 40 * found.ssr[0] / rows + 1e-20 * problem.response_size
+        found = found.take(found.ssr <= found.ssr[0] + slack)
         larger = subsample(problem, rng, 25 * rows)
         rows = larger.nobs
         if larger is problem and problem.nobs > 20_000:

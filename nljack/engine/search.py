@@ -11,6 +11,7 @@ from nljack._common import BoolArray, FloatArray
 from nljack.engine.draws import draw
 from nljack.engine.problem import Batch, Problem
 from nljack.engine.refit import solve
+from nljack.engine.regroup import regrouped
 from nljack.engine.solver import Outcome, Settings, Status, iterate
 
 _SAMPLE_ROWS = 400
@@ -18,7 +19,9 @@ _SCOUT = Settings(tol=1e-3, careful=True, damping=1e-2, verify=False, project=Tr
 # How many starts go on, and for how many iterations.
 _FIRST_ROUNDS = ((80, 6), (24, 12), (8, 30))
 _LATER_ROUNDS = ((40, 6), (12, 12), (4, 30))
-_MOST_REDRAWS = 6
+_MOST_REDRAWS, _PATIENCE = 12, 4
+# Rows times parameters squared, beyond which the search shrinks in proportion.
+_FULL_EFFORT = 3e5
 _FINALISTS = 5
 _TWINS = 6
 
@@ -48,6 +51,7 @@ class Search:
         self.cycles = max(distinct - 1, 2) / 2  # faster waves are aliases of slower ones
         self.free = np.ones(sample.nparams, dtype=bool)
         self.nonlinear = ~sample.mean.linear
+        self.effort = min(_FULL_EFFORT / (sample.nobs * sample.nparams**2), 1.0)
         self.exact = 1e-26 * sample.response_size
 
     def run(self, given: FloatArray) -> Outcome:
@@ -57,22 +61,47 @@ class Search:
         count = min(1000 * unknown, 4000) or 1
         if expression.angles and unknown:
             count += int(min(20 * self.cycles, 40_000))
+        count = min(count, max(int(count * self.effort), 150))
+        rugged = bool(expression.switches or expression.angles or self.problem.mean.links)
         with np.errstate(all="ignore"):
             points = draw(self.problem, given, count, self.cycles, self.rng)
-            pool, agreed = self.descend(points, np.isnan(given), _FIRST_ROUNDS)
-            rugged = bool(expression.switches or expression.angles or self.problem.mean.links)
+            pool, agreed = self.descend(self.by_group(points, given), given, _FIRST_ROUNDS)
             misses = 0
             for _ in range(_MOST_REDRAWS if unknown and len(pool.ssr) else 0):
-                settled = pool.status[0] <= Status.SINGULAR and unknown < 4
-                if pool.ssr[0] <= self.exact or misses >= (2 - settled) - (agreed and not rugged):
+                # The more there is to place, the more rounds must fail before giving up.
+                patience = min(unknown - (pool.status[0] <= Status.SINGULAR), _PATIENCE)
+                patience = rugged + (unknown > 3) if agreed else max(patience, 1)
+                if pool.ssr[0] <= self.exact or misses >= max(patience * self.effort, rugged):
                     break
-                points = draw(self.problem, given, max(count // 2, 1000), self.cycles, self.rng)
-                found = self.descend(self.mix(pool, points, given), np.isnan(given), _LATER_ROUNDS)[
-                    0
-                ]
-                misses += not (found.ssr < pool.ssr[0] * (1 - 1e-4)).any()
+                points = draw(self.problem, given, count, self.cycles, self.rng)
+                # Every other round starts afresh, in case the leaders are wrong as a whole.
+                if misses % 2:
+                    found = self.descend(self.by_group(points, given), given, _FIRST_ROUNDS)[0]
+                else:
+                    mixed = self.mix(pool, points[: max(count // 2, 150)], given)
+                    mixed = np.vstack([mixed, self.by_group(points, given, pool.theta[0])[count:]])
+                    found = self.descend(mixed, given, _LATER_ROUNDS)[0]
+                misses = 0 if (found.ssr < pool.ssr[0] * (1 - 1e-3)).any() else misses + 1
                 pool = _sorted(Outcome.join([pool, found]))
             return self.finish(pool)
+
+    def by_group(
+        self, points: FloatArray, given: FloatArray, leader: FloatArray | None = None
+    ) -> FloatArray:
+        """Return `points`, then some in which each group of a sub-model has its own pick of them.
+
+        What the groups share comes from `leader`, or else from some of the better points.
+        """
+        if not self.problem.mean.links or len(points) < 100:
+            return points
+        if leader is None:
+            free = np.broadcast_to(np.isnan(given), (96, len(given)))
+            tried, ssr = self.batch.project(points[-96:], free)
+            leaders = tried[ssr.reshape(8, 12).argmin(axis=1) + 12 * np.arange(8)]
+        else:
+            leaders = np.tile(leader, (4, 1))
+        grouped = regrouped(self.problem, leaders, points)
+        return np.vstack([points, np.where(np.isnan(given), grouped, given)])
 
     def aliased(self, theta: FloatArray) -> BoolArray:
         """Return which points have a wave too fast for the data to show."""
@@ -84,13 +113,15 @@ class Search:
         return fast
 
     def descend(
-        self, points: FloatArray, unknown: BoolArray, rounds: tuple[tuple[int, int], ...]
+        self, points: FloatArray, given: FloatArray, rounds: tuple[tuple[int, int], ...]
     ) -> tuple[Outcome, bool]:
         """Score `points` and iterate the best. Also say whether most of them agree."""
+        unknown = np.isnan(given)
         screen = bool((unknown & self.nonlinear).any())
         points, ssr = self.batch.project(points, np.broadcast_to(unknown, points.shape))
         ssr[screen & self.aliased(points)] = np.inf
         # The best overall tend to share one basin, so most places go to winners of small heats.
+        rounds = tuple((max(int(keep * self.effort), 4), maxiter) for keep, maxiter in rounds)
         places = rounds[0][0]
         heats = np.array_split(np.arange(len(ssr)), min(3 * places // 4, len(ssr)))
         winners = [heat[np.argmin(ssr[heat])] for heat in heats]
@@ -131,7 +162,16 @@ class Search:
         change = ((order.argsort(axis=1).argsort(axis=1) < most) & (order < 1))[heat]
         reach = np.exp(self.rng.uniform(np.log(0.01), 0, size=(count, 1)))
         jogged = base + reach * (fresh - base) * self.rng.choice([-1, 1], size=fresh.shape)
-        mixed = np.where(change, np.where((heat % 5 == 4)[:, None], jogged, fresh), base)
+        # Values near those of other parameters can split one peak, or one rate, into two.
+        donors = self.rng.choice(np.flatnonzero(self.nonlinear), size=fresh.shape)
+        near = np.exp(reach / 2 * self.rng.normal(size=(2, *fresh.shape)))
+        copied = np.take_along_axis(base, donors, axis=1) * near[0]
+        style = (heat % 5)[:, None]
+        mixed = np.where(
+            change,
+            np.select([style == 4, style == 3], [jogged, copied], fresh),
+            np.where(style == 3, base * near[1], base),
+        )
         return np.clip(
             np.where(np.isnan(given), mixed, given), self.problem.lower, self.problem.upper
         )

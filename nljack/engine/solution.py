@@ -39,7 +39,15 @@ def linearise(batch: Batch, theta: FloatArray, tolerance: float | None = None) -
         axes = principal_axes(local.square, held, curvature_scale(local))
         rises = -np.einsum("bij,bik,bkj->bj", axes.basis, local.curvature, axes.basis)
         folds = (rises > FLAT) & (np.square(axes.singular) < 1e-9 * rises) & (tolerance is None)
-        null = folds | (
+        stationary = folds.copy()
+        if folds.any():
+            # At extreme values a Hessian can underflow into nonsense, so see that it is right.
+            b, j = np.nonzero(folds)
+            h = 0.01 * np.sqrt(local.ssr[b] / problem.nobs)[:, None]
+            ends = [batch.take(b).ssr(theta[b] + side * axes.basis[b, :, j]) for side in (h, -h)]
+            share = (np.mean(ends, axis=0) - local.ssr[b]) / (rises[b, j] * h[:, 0] ** 2)
+            folds[b, j] = (share > 0.3) & (share < 3)
+        null = stationary | (
             axes.singular <= (problem.rank_tolerance if tolerance is None else tolerance)
         )
         root = np.where(null[:, None], 0, axes.basis / axes.singular[:, None])
