@@ -49,6 +49,13 @@ class NonlinearModel:
         Your own functions, by the names under which the formula calls them.
     missing : {"drop", "raise"}
         What to do with rows that lack a value in a column in use. The summary counts them.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> model = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data)
+    >>> model.param_names
+    ['a', 'k']
     """
 
     def __init__(
@@ -155,6 +162,13 @@ class NonlinearModel:
         Warns
         -----
         ConvergenceWarning, IdentifiabilityWarning, BoundWarning
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> model = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data)
+        >>> model.fit().params.round(3).to_dict()
+        {'a': 58.607, 'k': 0.04}
         """
         undamped = check_choice("method", method, ("lm", "gauss-newton")) == "gauss-newton"
         if tol is not None and not check_number("tol", tol) > 0:
@@ -203,6 +217,13 @@ class NonlinearModel:
         -------
         Series
             On the scale of the formula's left side. A row with a missing value gives NaN.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> model = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data)
+        >>> model.predict({"a": 60, "k": 0.04}, {"x": [0, 10]}).round(1).tolist()
+        [60.0, 40.2]
         """
         return prediction.predict(
             self._spec, values.coefficients(self._spec, params, "params"), exog
@@ -238,6 +259,13 @@ class NonlinearModel:
         -------
         Series, or DataFrame with a column for each sample
             On the scale of the formula's left side.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> model = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data)
+        >>> model.simulate([60, 0.04], sigma=2, nsim=100, rng=0).shape
+        (15, 100)
         """
         source = simulation.simulator(self._spec, self._problem, params, sigma, errors, df)
         return simulation.samples(self._spec, source, nsim, rng)
@@ -292,6 +320,14 @@ class NonlinearModel:
             `joint`; their Monte Carlo errors, `mc_se_*`; `failures`, the share of samples that
             gave no interval and are left out of the proportions; `refit_failures`, the share of
             deletions that failed; and `singular`, the share of singular minima.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> model = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data)
+        >>> table = model.coverage([60, 0.04], 2, methods=["likelihood", "exact"], rng=0)
+        >>> table["joint"].round(2).to_dict()
+        {'likelihood': 0.94, 'exact': 0.9}
         """
         spec = self._spec
         return simulation.coverage(

@@ -25,6 +25,7 @@ from nljack.outputs import (
     diagnostics,
     fit_summary,
     hypotheses,
+    inverse,
     prediction,
     reweighting,
     saved,
@@ -56,6 +57,13 @@ class NLResults:
 
     Everything is computed on first use. Outputs are labelled by parameter and by the data's own
     index, and editing one changes nothing here.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+    >>> res.bse.round(4).to_dict()
+    {'a': 1.4722, 'k': 0.0017}
     """
 
     def __init__(self, model: "NonlinearModel", context: ctx.Context) -> None:
@@ -218,6 +226,15 @@ class NLResults:
         Returns
         -------
         DataFrame
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.cov_params().round(4)
+                a       k
+        a  2.1673  0.0018
+        k  0.0018  0.0000
         """
         labels, wald = self._context.spec.labels, self._context.wald
         if r_matrix is not None:
@@ -234,6 +251,18 @@ class NLResults:
         """Return a statsmodels Summary, ending in notes on anything that makes it untrustworthy.
 
         Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> print(res.summary().tables[1])
+        ==============================================================================
+                   coef        std err         t       P>|t|       [0.025       0.975]
+        ------------------------------------------------------------------------------
+        a        58.607         1.4722     39.81     5.7e-15       55.426       61.787
+        k      0.039586      0.0017113     23.13     6.0e-12     0.035889     0.043283
+        ==============================================================================
         """
         return fit_summary.summary(self._context, self._goodness, alpha)
 
@@ -271,6 +300,15 @@ class NLResults:
         Returns
         -------
         DataFrame with columns 0 and 1
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.conf_int(method="likelihood").round(3)
+                0       1
+        a  55.445  61.862
+        k   0.036   0.044
         """
         labels, alpha = self._context.spec.labels, check_alpha(alpha)
         if jackknife := self._jackknife_for(method, kind, center):
@@ -303,6 +341,13 @@ class NLResults:
         Returns
         -------
         ConfidenceRegion
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.conf_region().contains({"a": 60, "k": 0.04})
+        True
         """
         context = self._context
         if jackknife := self._jackknife_for(method, kind, center):
@@ -322,7 +367,15 @@ class NLResults:
         return region
 
     def profile(self, params: Any = None, alpha: float = 0.01) -> Profile:
-        """Return profile-t traces of `params`, by default all, out to the limits for `alpha`."""
+        """Return profile-t traces of `params`, by default all, out to the limits for `alpha`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> list(res.profile()["k"].columns)
+        ['tau', 'a', 'k']
+        """
         key = ("profile", alpha, *values.positions(params, self._context.spec.labels).tolist())
         profile: Profile = self._cached(key, partial(Profile, self._context, params, alpha))
         return profile
@@ -353,7 +406,7 @@ class NLResults:
         d : int
             Delete every subset of this many rows, or groups.
         groups : str, Series or array, optional
-            Delete whole groups, of any sizes.
+            Delete whole groups. They count equally, whatever their sizes.
         func : str, dict of str or callable, optional
             Jackknife this function of the parameters: an expression such as ``"a/b"``, several
             by name, or a function of the parameter Series.
@@ -377,6 +430,13 @@ class NLResults:
         -----
         RefitWarning
             If some deletions failed. They are listed in the result's `failed`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.jackknife().bse.round(4).to_dict()
+        {'a': 1.2401, 'k': 0.0017}
         """
         arguments = (kind, d, groups, func, ddof, max_subsets, rng)
         compute = partial(self._jackknives.results, *arguments, Runner(n_jobs, progress))
@@ -411,6 +471,13 @@ class NLResults:
         Returns
         -------
         BootstrapResults
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.bootstrap(rng=0).bse.round(3).to_dict()
+        {'a': 1.462, 'k': 0.002}
         """
         jackknife = partial(self.jackknife, func=func, n_jobs=n_jobs, progress=progress)
         return BootstrapResults(
@@ -421,6 +488,13 @@ class NLResults:
         """Return `NonlinearModel.coverage` at the estimate, its residual scale and its `cov_type`.
 
         `options` are that method's keyword arguments, and may include another `sigma`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.coverage(methods="wald", rng=0)["joint"].round(2).to_dict()
+        {'wald': 0.94}
         """
         defaults = {"sigma": np.sqrt(self._context.wald.variance), "use_t": self.use_t}
         if "cov_type" not in options:
@@ -441,19 +515,33 @@ class NLResults:
         Returns
         -------
         NLResults
-            The second stage. Its `model.weights` are the inverse variances, and its standard
-            errors treat them as known.
+            The second stage. Its `model.weights` are the inverse variances. Its standard errors
+            treat them as known, up to a common scale unless the `cov_type` is "fixed scale".
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.reweight(["early"] * 7 + ["late"] * 8).params.round(3).to_dict()
+        {'a': 58.74, 'k': 0.04}
         """
         model = self._model._of(reweighting.by_group(self._context, groups))
         options = Options(undamped=False, maxiter=None, tol=None)
-        return model._fit(
-            self._solution.theta, options, self._context.recipe, np.random.default_rng(0)
-        )
+        recipe = self._context.recipe._replace(scale=1.0)  # the new weights hold the variances
+        return model._fit(self._solution.theta, options, recipe, np.random.default_rng(0))
 
     # Prediction and tests.
 
     def predict(self, exog: Any = None) -> pd.Series:
-        """Return the fitted curve at new rows, as `NonlinearModel.predict` does."""
+        """Return the fitted curve at new rows, as `NonlinearModel.predict` does.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.predict({"x": [0, 10]}).round(1).tolist()
+        [58.6, 39.4]
+        """
         return prediction.predict(self._context.spec, self._solution.theta, exog)
 
     def get_prediction(self, exog: Any = None, *, weights: Any = None) -> Any:
@@ -469,6 +557,13 @@ class NLResults:
         -------
         statsmodels PredictionResults
             Call its ``summary_frame(alpha=0.05)``.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.get_prediction({"x": [10]}).conf_int(obs=True).round(1)
+        array([[35. , 43.9]])
         """
         return prediction.get_prediction(self._context, exog, weights)
 
@@ -504,11 +599,27 @@ class NLResults:
         DataFrame
             A row for each solution, with `y`, `estimate`, `ci_lower`, `ci_upper` and `note`.
             With no solution the row is NaN, and a warning gives the curve's range.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.inverse_predict(30).round(1)
+              y  estimate  ci_lower  ci_upper note
+        0  30.0      16.9      15.8      18.1
         """
-        return prediction.inverse_predict(self._context, y, exog, alpha, interval, limits, weights)
+        return inverse.inverse_predict(self._context, y, exog, alpha, interval, limits, weights)
 
     def delta_method(self, func: Any) -> DeltaResults:
-        """Return a function of the parameters, as for `jackknife`, with its standard error."""
+        """Return a function of the parameters, as for `jackknife`, with its standard error.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.delta_method("log(2)/k")
+        <DeltaResults: log(2)/k=17.5097 (0.76)>
+        """
         return DeltaResults(self._context, func)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
@@ -525,11 +636,26 @@ class NLResults:
         Returns
         -------
         statsmodels ContrastResults
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> round(float(res.t_test("k = 0.035").pvalue), 3)
+        0.019
         """
         return hypotheses.t_test(self._context, r_matrix, cov_p, use_t)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> Any:
-        """Test linear hypotheses jointly by F. Arguments and result are as for `t_test`."""
+        """Test linear hypotheses jointly by F. Arguments and result are as for `t_test`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> round(float(res.f_test("a = 60, k = 0.04").fvalue), 2)
+        0.63
+        """
         return self.wald_test(r_matrix, cov_p, use_f=True)
 
     def wald_test(
@@ -538,15 +664,40 @@ class NLResults:
         """Test linear hypotheses jointly: by F if `use_f`, by default `use_t`, else by chi-squared.
 
         Other arguments and the result are as for `t_test`. The statistic is a float if `scalar`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> round(float(res.wald_test("a = 60, k = 0.04", use_f=False).statistic), 2)
+        1.26
         """
         return hypotheses.wald_test(self._context, r_matrix, cov_p, use_f, scalar)
 
     def compare_f_test(self, restricted: "NLResults") -> tuple[float, float, float]:
-        """Return F, its p-value and the difference in df, against a fit nested in this one."""
+        """Return F, its p-value and the difference in df, against a fit nested in this one.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> small = NonlinearModel("y ~ a*2^(-x/20)", datasets.load("patients").data).fit()
+        >>> [round(value, 3) for value in res.compare_f_test(small)]
+        [8.946, 0.01, 1.0]
+        """
         return hypotheses.compare_f(self._context, _context_of(restricted))
 
     def compare_lr_test(self, restricted: "NLResults") -> tuple[float, float, float]:
-        """Return the likelihood ratio, its p-value and the difference in df, for a nested fit."""
+        """Return the likelihood ratio, its p-value and the difference in df, for a nested fit.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> small = NonlinearModel("y ~ a*2^(-x/20)", datasets.load("patients").data).fit()
+        >>> [round(value, 3) for value in res.compare_lr_test(small)]
+        [7.854, 0.005, 1.0]
+        """
         return hypotheses.compare_lr(self._context, _context_of(restricted))
 
     # Diagnostics.
@@ -562,6 +713,13 @@ class NLResults:
         Returns
         -------
         Series
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.leverage().head(3).round(2).tolist()
+        [0.41, 0.24, 0.18]
         """
         check_choice("kind", kind, leverage.LEVERAGE_KINDS)
         return self._context.by_row(
@@ -569,7 +727,17 @@ class NLResults:
         )
 
     def leverage_matrix(self, kind: str = "jacobian") -> pd.DataFrame:
-        """Return d(row's fitted value) / d(column's response); `kind` as for `leverage`."""
+        """Return d(row's fitted value) / d(column's response); `kind` as for `leverage`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.leverage_matrix().iloc[:2, :2].round(2)
+              0     1
+        0  0.41  0.31
+        1  0.31  0.24
+        """
         check_choice("kind", kind, leverage.LEVERAGE_KINDS)
         index = self._context.spec.index
         if len(index) > _LARGEST_MATRIX:
@@ -582,14 +750,30 @@ class NLResults:
         )
 
     def get_influence(self) -> diagnostics.Influence:
-        """Return Cook's distance, DFBETAS, studentised residuals and both leverages."""
+        """Return Cook's distance, DFBETAS, studentised residuals and both leverages.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.get_influence()
+        <Influence of 15 rows; largest Cook's distance 0.205, at 1>
+        """
         influence: diagnostics.Influence = self._cached(
             ("influence",), partial(diagnostics.Influence, self._context)
         )
         return influence
 
     def nonlinearity(self, alpha: float = 0.05) -> diagnostics.Nonlinearity:
-        """Return curvatures, Box's bias and Hougaard's skewness; `alpha` sets the limit."""
+        """Return curvatures, Box's bias and Hougaard's skewness; `alpha` sets the limit.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.nonlinearity().skewness.round(2).to_dict()
+        {'a': 0.04, 'k': 0.11}
+        """
         return diagnostics.Nonlinearity(self._context, check_alpha(alpha))
 
     def design_moments(self, sigma: Any = None) -> diagnostics.DesignMoments:
@@ -605,6 +789,15 @@ class NLResults:
         Returns
         -------
         DesignMoments
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.design_moments().summary_frame().round(2)
+           usual  balanced  weighted
+        a    1.0      1.30      0.85
+        k    1.0      1.13      0.97
         """
         return diagnostics.design_moments(self._context, sigma)
 
@@ -632,19 +825,42 @@ class NLResults:
         Returns
         -------
         matplotlib Figure
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.plot_fit().axes[0].get_xlabel()
+        'x'
         """
         figure: Figure = curves.plot_fit(self._context, x, alpha, logx, ax)
         return figure
 
     def plot_diagnostics(self) -> "Figure":
-        """Draw four panels of residual diagnostics, with the extreme rows labelled."""
+        """Draw four panels of residual diagnostics, with the extreme rows labelled.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> len(res.plot_diagnostics().axes)
+        4
+        """
         frame = self.get_influence().summary_frame()
         return plots.plot_diagnostics(
             self.fittedvalues, frame["standard_resid"], frame["hat_diag"], frame["cooks_d"]
         )
 
     def plot_leverage(self, ax: "Axes | None" = None) -> "Figure":
-        """Draw both leverages, row by row."""
+        """Draw both leverages, row by row.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.plot_leverage().axes[0].get_xlabel()
+        'Row'
+        """
         return plots.plot_leverage(
             self.leverage("tangent"), self.leverage("jacobian"), self._solution.rank, ax
         )
@@ -652,7 +868,18 @@ class NLResults:
     # Saving.
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and the columns it uses. If that fails, an earlier file stays whole."""
+        """Write the fit and the columns it uses. If that fails, an earlier file stays whole.
+
+        Examples
+        --------
+        >>> from nljack import NLResults, NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.save(f"{folder}/fit.nljack")
+        ...     NLResults.load(f"{folder}/fit.nljack").params.equals(res.params)
+        True
+        """
         storage.write(path, saved.state_of(self._context))
 
     @classmethod

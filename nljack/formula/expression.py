@@ -112,10 +112,15 @@ def compile_expression(
             "Use submodels= for parameters that differ by group.",
             parameters[MAX_PARAMETERS],
         )
+    check_calls(syntax, functions)
+    return _compiled(syntax, tuple(parameters), (*scalars, *columns), len(scalars))
+
+
+def check_calls(syntax: Syntax, functions: Collection[str]) -> None:
+    """Refuse a call to an unknown function, or with the wrong number of arguments."""
     for term in syntax.terms:
         if term.kind == "call" and term.text not in functions:
             _check_call(syntax, term, functions)
-    return _compiled(syntax, tuple(parameters), (*scalars, *columns), len(scalars))
 
 
 def _check_call(syntax: Syntax, term: Term, functions: Collection[str]) -> None:

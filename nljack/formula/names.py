@@ -54,11 +54,12 @@ def check_for_slips(
     """Refuse a parameter that looks like a mistyped column, and a mean that uses no column."""
     unused = [name for name in table.names if name not in used]
     for name in doubtful:
-        for column in unused:
+        recased = [c for c in used if len(c) > 3 and c in mean.names and c.lower() == name.lower()]
+        for column in (*recased, *unused):
             if _looks_like(name, column):
                 spelled = column if column.isidentifier() else f"`{column}`"
                 raise mean.error(
-                    f"{name!r} is not a column, but {column!r} is, and is not used. Did you mean "
+                    f"{name!r} is not a column, but {column!r} is. Did you mean "
                     f"{spelled}? If {name!r} is a parameter, rename it, or declare it with "
                     f"bounds={{{name!r}: (None, None)}}.",
                     name,

@@ -17,7 +17,7 @@ from nljack._common import (
     suggestion,
 )
 from nljack.errors import DataError, InputError
-from nljack.formula.expression import compile_expression
+from nljack.formula.expression import check_calls, compile_expression
 from nljack.formula.mean import Link, Mean
 from nljack.formula.names import check_for_slips, find_parameters
 from nljack.formula.operations import ARITY
@@ -55,6 +55,7 @@ class Specification:
         )
         self.fixed = {name: check_number(f"fixed[{name!r}]", v) for name, v in self.fixed.items()}
         self._check_functions()
+        check_calls(self.syntax, self.functions)
         self.parameters = find_parameters(self.response, self.syntax, table, self.fixed)
         self.predictors = tuple(name for name in self.syntax.names if name in table)
         named = {*self.response.names, *self.syntax.names}
@@ -91,7 +92,8 @@ class Specification:
         self.all_weights = None if weights is None else table.numeric_argument(weights, "weights")
         self.excluded = excluded
         self._choose_rows()
-        self.weights = None if self.all_weights is None else self.all_weights[self.kept]
+        used = None if self.all_weights is None else self.all_weights[self.kept]
+        self.weights = None if used is None or (used == 1).all() else used
         self.columns = {name: self._finite(name, v[self.kept]) for name, v in self._numeric.items()}
         self.designs = {name: sub.learn(self.covariate_frame()) for name, sub in submodels.items()}
         self._label_coefficients()
@@ -99,6 +101,16 @@ class Specification:
             self.columns, {k: d.matrix for k, d in self.designs.items()}, len(self.index)
         )
         self.y = self._response_values(observed)
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns that the mean depends on."""
+        return list(dict.fromkeys([*self.predictors, *self.covariates]))
+
+    @property
+    def factors(self) -> set[str]:
+        """The columns that sub-models use as categories."""
+        return {name for design in self.designs.values() for name in design.factors}
 
     def _check_functions(self) -> None:
         terms = (*self.response.terms, *self.syntax.terms) if self.functions else ()

@@ -118,7 +118,7 @@ def positions(chosen: Any, names: Sequence[str], argument: str = "params") -> In
         return np.arange(len(names))
     chosen = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
     # As in statsmodels, a parameter may be given by its position.
-    by_position: dict[Any, Any] = {k: name for k, name in enumerate(names) if k not in names}
+    by_position: dict[Any, Any] = dict(enumerate(names)) | {name: name for name in names}
     chosen = [by_position.get(k, k) if isinstance(k, numbers.Integral) else k for k in chosen]
     for name in chosen:
         if name not in names:

@@ -20,9 +20,11 @@ class Root(NamedTuple):
 
 
 class Calibration:
-    """A curve scanned over `limits`, and beyond them as far as it stays continuous."""
+    """A curve scanned over `limits`, and if `beyond`, far outside them too."""
 
-    def __init__(self, band: Band, observed: FloatArray, limits: tuple[float, float]) -> None:
+    def __init__(
+        self, band: Band, observed: FloatArray, limits: tuple[float, float], beyond: bool
+    ) -> None:
         self.band, self.limits = band, limits
         low, high = limits
         outwards = (high - low) * np.geomspace(1e-3, 1e6, 500)
@@ -31,6 +33,7 @@ class Calibration:
         if low >= 0:
             parts += [high * np.geomspace(1e-12, 1, 1000), np.zeros(1)]
         grid = np.unique(np.concatenate(parts))
+        grid = grid if beyond else grid[(grid >= low) & (grid <= high)]
         # A dose or a time that was never negative is taken to be unable to be.
         self.grid = grid[grid >= 0] if low >= 0 else grid
         self.curve, self.half = band(self.grid)

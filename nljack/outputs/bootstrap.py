@@ -25,7 +25,17 @@ if TYPE_CHECKING:
 
 
 class BootstrapResults:
-    """Refits to resampled data, as returned by `NLResults.bootstrap`."""
+    """Refits to resampled data, as returned by `NLResults.bootstrap`.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+    >>> res.bootstrap("wild", rng=0).conf_int(method="bca").round(2)
+           0      1
+    a  56.42  60.71
+    k   0.04   0.04
+    """
 
     def __init__(
         self,

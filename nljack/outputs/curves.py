@@ -9,7 +9,7 @@ from nljack._common import check_alpha, check_choice, listing
 from nljack.errors import InputError
 from nljack.inference.distributions import t_quantile
 from nljack.outputs.context import Context
-from nljack.outputs.prediction import along, curve_and_se, observed_range
+from nljack.outputs.prediction import along, curve_and_se, observed_values
 from nljack.report import plots
 
 _MOST_CURVES = 12
@@ -19,9 +19,8 @@ def plot_fit(context: Context, x: str | None, alpha: float, logx: bool | None, a
     """Draw the data and the fit against `x`, with a curve for each setting of the other columns."""
     spec = context.spec
     frame = spec.used_data()[spec.kept]
-    factors = {name for design in spec.designs.values() for name in design.factors}
-    needed = list(dict.fromkeys([*spec.predictors, *spec.covariates]))
-    numeric = [name for name in needed if name not in factors]
+    needed = spec.needed
+    numeric = [name for name in needed if name not in spec.factors]
     if not numeric:
         raise InputError("The mean has no numeric column to plot against. Use plot_diagnostics().")
     x = (
@@ -39,7 +38,7 @@ def plot_fit(context: Context, x: str | None, alpha: float, logx: bool | None, a
             f"curves; the limit is {_MOST_CURVES}. Use plot_diagnostics(), or draw chosen settings "
             "from get_prediction()."
         )
-    observed = observed_range(spec, x)
+    observed = observed_values(spec, x)
     if logx is None:
         logx = bool(
             observed.min() > 0

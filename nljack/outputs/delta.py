@@ -12,7 +12,16 @@ from nljack.outputs import context as ctx
 
 
 class DeltaResults:
-    """Functions of the parameters, as returned by `NLResults.delta_method`."""
+    """Functions of the parameters, as returned by `NLResults.delta_method`.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+    >>> res.delta_method({"half-life": "log(2)/k"}).conf_int().round(1)
+                  0     1
+    half-life  15.9  19.1
+    """
 
     def __init__(self, context: ctx.Context, func: Any) -> None:
         theta = context.solution.theta

@@ -19,6 +19,13 @@ class Influence:
 
     The attributes are arrays, named as in statsmodels. Deletion measures take one Gauss-Newton
     step, which is exact for a linear formula; `NLResults.jackknife` has the true deletions.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+    >>> res.get_influence().summary_frame()["cooks_d"].head(3).round(2).tolist()
+    [0.0, 0.21, 0.01]
     """
 
     def __init__(self, context: ctx.Context) -> None:
@@ -105,6 +112,13 @@ class Nonlinearity:
 
     Curvatures are those of Bates and Watts (1980). They are small when well below
     `critical_value`; 0.3 times it is the usual limit.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+    >>> res.nonlinearity()
+    <Nonlinearity: RMS curvature 0.0245 intrinsic, 0.0409 parameter effects; critical value 0.513>
     """
 
     def __init__(self, context: ctx.Context, alpha: float) -> None:

@@ -52,6 +52,14 @@ class Profile(Mapping[str, pd.DataFrame]):
     `profile[name]` is a DataFrame with a row for each point of that parameter's trace. Column
     `tau` is the signed root of the scaled rise in the sum of squares, which is a straight line
     where Wald intervals are exact. The other columns hold the parameters that minimise it.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+    >>> res.profile("k").conf_int().round(4)
+           0       1
+    k  0.036  0.0435
     """
 
     def __init__(self, context: Context, params: Any, alpha: float) -> None:

@@ -28,6 +28,17 @@ class ConfidenceRegion(ABC):
     """A joint confidence region for some or all of the parameters.
 
     Get one from `NLResults.conf_region` or `JackknifeResults.conf_region`.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+    >>> region = res.conf_region()
+    >>> region.is_bounded, region.contains(res.params)
+    (True, True)
+    >>> region.boundary().max().round(3).to_dict()
+    {'a': 62.782, 'k': 0.045}
+    >>> figure = region.plot()
     """
 
     def __init__(

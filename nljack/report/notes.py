@@ -15,9 +15,10 @@ from nljack.inference.distributions import joint_quantile
 
 # Bates and Watts (1988) take a curvature of 0.3 / sqrt(F) as the limit of the linear
 # approximation. Skewness shows at 0.25 (Ratkowsky, 1990); at twice that, Wald limits are off by
-# most of a standard error.
+# about half a standard error.
 _CURVATURE_LIMIT = 0.3
 _SKEWNESS_SHOWS, _SKEWNESS_LIMIT = 0.25, 0.5
+_SEVERE = 1.0  # for either measure
 _CONDITION_LIMIT = 1e7
 
 
@@ -44,15 +45,17 @@ def caveats(fit: Fit, labels: Sequence[str]) -> list[Caveat]:
     if fit.status != Status.CONVERGED:
         found.append(Caveat(_not_converged(fit, labels), ConvergenceWarning))
     elif (redundant := solution.redundant).any():
-        effect = (
-            "a change in one is undone by the others"
-            if redundant.sum() > 1
-            else "a small change in it moves no fitted value"
-        )
+        if redundant.sum() == 1 and solution.problem.mean.expression.switches:
+            effect = "a small change in it moves no fitted value, as for the place of a step"
+            remedy = "conf_int(method='likelihood') gives its range."
+        else:
+            several = redundant.sum() > 1
+            effect = "a change in one is undone by the others" if several else "it has no effect"
+            remedy = "Remove the redundancy from the formula, or hold a parameter with fixed=."
         found.append(Caveat(
             f"The data do not determine {_named(labels, redundant)}: {effect}. The value shown is "
             "one of many and has no standard error; the curve and the other parameters are "
-            "unaffected. Remove the redundancy from the formula, or hold a parameter with fixed=.",
+            f"unaffected. {remedy}",
             IdentifiabilityWarning,
         ))  # fmt: skip
     if fit.status == Status.CONVERGED and tangent.folds.any():
@@ -150,16 +153,17 @@ def nonlinearity_notes(curvature: Curvature, labels: Sequence[str]) -> list[str]
     skewness = np.nan_to_num(np.abs(curvature.skewness)) * solution.regular
     if not (relative > _CURVATURE_LIMIT or skewness.max() > _SKEWNESS_LIMIT):
         return []
+    severe = max(relative, skewness.max()) > _SEVERE
+    verdict = "should not be trusted" if severe else "are only approximate"
+    measures = f"skewness up to {skewness.max():.2g}, scaled curvature {relative:.2g}"
     if (skewed := skewness > _SKEWNESS_SHOWS).any():
         return [
-            f"Wald intervals should not be trusted for {_named(labels, skewed)}: the model is too "
-            f"nonlinear (skewness up to {skewness.max():.2g}, scaled curvature {relative:.2g}). "
+            f"Wald intervals for {_named(labels, skewed)} {verdict} ({measures}). "
             "Use conf_int(method='likelihood')."
         ]
     return [
-        f"Joint Wald regions and tests should not be trusted: the model is too nonlinear (scaled "
-        f"curvature {relative:.2g}, limit {_CURVATURE_LIMIT}). Use conf_region() and "
-        "conf_int(method='likelihood')."
+        f"Joint Wald regions and tests {verdict} ({measures}). "
+        "Use conf_region() and conf_int(method='likelihood')."
     ]
 
 

@@ -76,7 +76,7 @@ class _WithoutRows:
 
 def deleted_fits(solution: Solution, runner: Runner) -> tuple[Outcome, BoolArray]:
     """Return an estimate without each row, and which of them are accurate."""
-    used = solution.tangent.root.any(axis=0)
+    used = np.asarray(solution.tangent.root.any(axis=0))
     chart = Chart(solution.theta, solution.tangent.root[:, used], None)
     # Always here: shipping these rows to a worker would cost more than solving them.
     attempt = partial(_attempt, solution, used, Runner(1, runner.progress))

@@ -1,0 +1,92 @@
+"""Inverse prediction: check its arguments, and label the solutions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._common import FloatArray, check_alpha, check_choice, check_number, listing, warn
+from nljack.errors import InferenceWarning, InputError
+from nljack.formula.specification import Specification
+from nljack.formula.table import Table
+from nljack.inference.calibration import Calibration
+from nljack.inference.distributions import t_quantile
+from nljack.outputs.context import Context
+from nljack.outputs.prediction import along, curve_and_se, observed_values
+
+
+def _unknown_and_others(spec: Specification, exog: Any) -> tuple[str, dict[str, Any]]:
+    """Return the column to solve for, and the values given for the rest."""
+    others = {}
+    if exog is not None:
+        given = Table(exog.to_dict() if isinstance(exog, pd.Series) else exog)
+        if len(given) != 1:
+            raise InputError(
+                "exog must give one value for each other column, as in {'group': 'a'}."
+            )
+        others = {name: given.plain(name).iloc[0] for name in spec.needed if name in given}
+    unknown = [name for name in spec.needed if name not in others]
+    if len(unknown) != 1 or unknown[0] in spec.factors:
+        raise InputError(
+            f"The curve depends on {listing(spec.needed)}. Pass exog= with a value for all but "
+            "the one numeric column to solve for."
+        )
+    return unknown[0], others
+
+
+def _error_variance(context: Context, interval: str, weight: Any) -> float:
+    """Return the variance of the response that is given: 0 for a mean."""
+    if check_choice("interval", interval, ("confidence", "prediction")) == "confidence":
+        if weight is not None:
+            raise InputError("weights= goes with interval='prediction'.")
+        return 0.0
+    if weight is None and context.spec.weights is None:
+        return context.wald.variance
+    if weight is None or check_number("weights", weight) <= 0:
+        raise InputError("Pass the new observation's weight, a number above 0, as weights=.")
+    return context.wald.variance / float(weight)
+
+
+def inverse_predict(
+    context: Context, y: Any, exog: Any, alpha: float, interval: str, limits: Any, weight: Any
+) -> pd.DataFrame:
+    """Return the table that `NLResults.inverse_predict` describes."""
+    x, others = _unknown_and_others(context.spec, exog)
+    observed = observed_values(context.spec, x)
+    span = (observed.min(), observed.max()) if limits is None else limits
+    low, high = (
+        check_number("limits", end) for end in (span if np.shape(span) == (2,) else (0, 0))
+    )
+    if not low < high:
+        raise InputError(f"limits must be a low and a high value of {x!r}, not {span!r}.")
+    noise = np.sqrt(_error_variance(context, interval, weight))
+    multiplier = t_quantile(check_alpha(alpha), context.wald.df)
+
+    def band(grid: FloatArray) -> tuple[FloatArray, FloatArray]:
+        curve, se = curve_and_se(context, along(context.spec, x, others, grid))
+        return curve, multiplier * np.hypot(se, noise)
+
+    # A spline has no value beyond its data, so a sub-model in x is searched only within them.
+    calibration = Calibration(band, observed, (low, high), x not in context.spec.covariates)
+    targets = y if isinstance(y, pd.Series) else pd.Series(np.asarray(y, dtype=object).ravel())
+    rows, places, unmet = [], [], []
+    for place, target in enumerate(check_number("y", value) for value in targets):
+        roots = calibration.roots(target, extrapolate=limits is None)
+        for k, root in enumerate(roots, start=1):
+            notes = [f"solution {k} of {len(roots)}"] * (len(roots) > 1)
+            notes += ["outside the data"] * (not observed.min() <= root.x <= observed.max())
+            rows.append((target, *root, "; ".join(notes)))
+        if not roots:
+            rows.append((target, np.nan, np.nan, np.nan, "no solution"))
+            unmet.append(target)
+        places += [place] * max(len(roots), 1)
+    if unmet:
+        reached = calibration.curve[calibration.within & np.isfinite(calibration.curve)]
+        warn(
+            f"There is no solution for y = {listing(unmet)}: for {x!r} from {low:g} to {high:g} "
+            f"the curve stays between {reached.min(initial=np.inf):g} and "
+            f"{reached.max(initial=-np.inf):g}. To search another range, pass limits=.",
+            InferenceWarning,
+        )
+    columns = ["y", "estimate", "ci_lower", "ci_upper", "note"]
+    return pd.DataFrame(rows, index=targets.index[places], columns=columns)
