@@ -1,0 +1,59 @@
+"""How often, how accurately and how quickly `fit` finds the minimum."""
+
+import time
+import warnings
+
+import numpy as np
+from curve_shapes import SHAPES, sample
+from nist_problems import PATHS, digits, read
+
+SEEDS = range(5)
+
+
+def timed(model, rng):
+    began = time.process_time()
+    return model.fit(rng=rng), time.process_time() - began
+
+
+def times_row(name, seconds):
+    return f"| {name} | median {np.median(seconds):.2f} s, worst {max(seconds):.2f} s |"
+
+
+def nist():
+    problems, params, errors = [read(path) for path in PATHS], [], []
+    for problem in problems:
+        for start in ("start1", "start2"):
+            res = problem.model.fit(problem.table[start])
+            params.append(digits(res.params, problem.table["value"]))
+            errors.append(digits(res.bse, problem.table["se"]))
+    good = sum(d >= 8 for d in params)
+    yield f"| NIST starts: every parameter to 8 digits | {good} of 54 (least {min(params):.1f}) |"
+    yield f"| NIST starts: every standard error to 6 digits | {sum(d >= 6 for d in errors)} of 54 |"
+    runs = [[(p, *timed(p.model, rng)) for p in problems] for rng in SEEDS]
+    counts = ", ".join(str(sum(p.is_reached_by(res) for p, res, _ in run)) for run in runs)
+    yield f"| NIST, no start: the certified sum of squares, `rng` 0 to 4 | {counts} of 27 |"
+    yield times_row("NIST, no start: time", [seconds for run in runs for *_, seconds in run])
+
+
+def shapes():
+    missed, seconds = [], []
+    for name in SHAPES:
+        for seed in SEEDS:
+            model, best = sample(name, seed)
+            res, took = timed(model, seed)
+            seconds.append(took)
+            missed += [f"{name} ({seed})"] * (not (res.converged and res.ssr <= best * (1 + 1e-6)))
+    score = f"{len(seconds) - len(missed)} of {len(seconds)} {', '.join(missed)}".strip()
+    yield f"| {len(SHAPES)} other shapes, no start: as good as SciPy from the truth | {score} |"
+    yield times_row("Other shapes, no start: time", seconds)
+
+
+def main():
+    print("| Task | Result |\n|---|---|")
+    with warnings.catch_warnings(action="ignore"):
+        for row in (*(nist() if PATHS else ["| NIST | NLJACK_NIST_DIR is not set |"]), *shapes()):
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,194 @@
+"""Every public method, under every model option, against an equivalent plain model."""
+
+import pickle
+import warnings
+from functools import cache
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from r_fits import read
+
+import nljack
+from nljack import NLResults, NonlinearModel
+
+DATA = read("puromycin").assign(lot=np.arange(23) % 6, w=lambda d: 100 / d.rate)
+MEAN = "Vm*conc/(K + conc)"
+GAPPY = pd.concat([DATA, DATA[:2].assign(rate=np.nan).set_axis([50, 51])]).sort_values(
+    "conc", kind="stable"
+)
+NEW = pd.DataFrame({"conc": [0.1, 2], "state": "treated", "treated": 1, "w": 1.0})
+SETTING = {"state": "treated", "treated": 1, "w": 1.0}
+
+
+def saturation(conc, k):
+    return conc / (k + conc)
+
+
+def model(mean=MEAN, data=DATA, response="rate", **options):
+    return NonlinearModel(f"{response} ~ {mean}", data, **options)
+
+
+# Each option, and a model without it that must give the same numbers.
+OPTIONS = {
+    "weights": lambda: (model(weights="w"), model(f"sqrt(w)*{MEAN}", response="sqrt(w)*rate")),
+    "zero weights": lambda: (model(weights=DATA.index > 1), model(data=DATA[2:])),
+    "bounds": lambda: (model(bounds={"K": (0, 5), "Vm": (0, None)}), model()),
+    "fixed": lambda: (model("Vm*conc^h/(K + conc^h)", fixed={"h": 1}), model()),
+    "submodels": lambda: (
+        model(submodels={"Vm": "C(state)"}),
+        model("(Vm + d*(1 - treated))*conc/(K + conc)"),
+    ),
+    "functions": lambda: (model("Vm*f(conc, K)", functions={"f": saturation}), model()),
+    "missing rows": lambda: (model(data=GAPPY), model(data=GAPPY.dropna())),
+    "one parameter": lambda: (model(fixed={"Vm": 190}), model("190*conc/(K + conc)")),
+}
+# These have no equivalent: they must give an answer or one of our errors, and no stray warning.
+AWKWARD = {
+    "active bound": lambda: model(bounds={"K": (0.08, None)}),
+    "all on bounds": lambda: model(bounds={"K": (0.2, None), "Vm": (0, 100)}),
+    "redundant": lambda: model("Vm*c*conc/(K + conc)"),
+    "no noise": lambda: model(data=DATA.assign(rate=200 * saturation(DATA.conc, 0.06))),
+    "zero residuals": lambda: model("K*conc", DATA.assign(rate=2 * DATA.conc)),
+}
+
+
+def restricted(res):
+    spec = res.model._spec
+    mean = "Vm*conc/(0.1 + conc)"
+    formula = spec.formula.split("~")[0] + "~ " + "sqrt(w)*" * ("sqrt" in spec.formula) + mean
+    with warnings.catch_warnings(action="ignore"):
+        return NonlinearModel(formula, spec.data, weights=spec.all_weights).fit()
+
+
+def reloaded(res, folder):
+    res.save(folder / "fit")
+    return NLResults.load(folder / "fit", res.model._spec.functions).jackknife().bse
+
+
+def region(res, method):
+    found = res.conf_region(method, params=res.model.param_names[-2:])
+    edge = found.boundary()
+    return [found.is_bounded, found.contains(res.params), *edge.min(), *edge.max()]
+
+
+def refit(res, **options):
+    with warnings.catch_warnings(action="ignore", category=nljack.NLJackWarning):
+        return res.model.fit(res.params, **options).bse
+
+
+METHODS = {
+    "params": lambda r: [r.params, r.bse, r.tvalues, r.pvalues, *r.cov_params().to_numpy()],
+    "scalars": lambda r: [r.ssr, r.scale, r.nobs, r.df_resid, r.converged, r.history.ssr.iloc[-1]],
+    "wresid": lambda r: r.wresid,
+    "summary": lambda r: [len(r.summary().as_html()) > 0, len(repr(r)) > 0],
+    "conf_int": lambda r: [r.conf_int(method=m) for m in ("wald", "likelihood", "jackknife")],
+    "likelihood region": lambda r: region(r, "likelihood"),
+    "wald region": lambda r: region(r, "wald"),
+    "jackknife region": lambda r: region(r, "jackknife"),
+    "profile": lambda r: r.profile("K")["K"],
+    "jackknife": lambda r: [
+        r.jackknife(kind).summary_frame()
+        for kind in ("exact", "linear", "weighted", "weighted-exact", "newton")
+    ],
+    "jackknife summary": lambda r: len(str(r.jackknife("linear").summary())) > 0,
+    "delete-d": lambda r: r.jackknife(d=2, func="log(K)").summary_frame(),
+    "groups": lambda r: r.jackknife(groups="lot").replicates,
+    "robust": lambda r: [r.jackknife().robust(m).bse for m in ("trimmed", "huber")],
+    "outliers": lambda r: r.jackknife().outliers(2),
+    "bootstrap": lambda r: [
+        r.bootstrap(kind, 59, rng=0).conf_int(method="bca")
+        for kind in ("residual", "case", "wild", "parametric")
+    ],
+    "coverage": lambda r: r.coverage(8, rng=0),
+    "reweight": lambda r: r.reweight("state").bse,
+    "delta_method": lambda r: [
+        r.delta_method("1/K").bse,
+        r.delta_method(lambda p: 1 / p.K).total_bias,
+    ],
+    "t_test": lambda r: r.t_test("K = 0.05").summary_frame(),
+    "f_test": lambda r: [r.f_test("K = 0.05").pvalue, r.wald_test("K = 0", use_f=False).statistic],
+    "compare": lambda r: [r.compare_f_test(restricted(r)), r.compare_lr_test(restricted(r))],
+    "leverage": lambda r: [r.leverage(), r.leverage("tangent"), np.diag(r.leverage_matrix())],
+    "influence": lambda r: r.get_influence().summary_frame().astype(float),
+    "nonlinearity": lambda r: [*r.nonlinearity().skewness, r.nonlinearity().max_intrinsic],
+    "design_moments": lambda r: r.design_moments().summary_frame(),
+    "predict": lambda r: r.get_prediction(NEW).summary_frame().assign(again=r.predict(NEW)),
+    "inverse_predict": lambda r: r.inverse_predict(90, SETTING).iloc[:, :4],
+    "cov_type": lambda r: [
+        *(refit(r, cov_type=name) for name in ("expected", "observed", "HC3")),
+        refit(r, cov_type="cluster", cov_kwds={"groups": "lot"}),
+        refit(r, cov_type="HAC", cov_kwds={"maxlags": 1}),
+    ],
+    "gauss-newton": lambda r: refit(r, method="gauss-newton"),
+    "pickle": lambda r: pickle.loads(pickle.dumps(r)).jackknife("newton").bse,
+    "save": reloaded,
+}
+# These are on the scale of the response, which the equivalent of weights changes.
+UNWEIGHTED_METHODS = {
+    "likelihood": lambda r: [r.llf, r.aic, r.bic, r.rsquared, r.df_model],
+    "rows": lambda r: [r.resid, r.fittedvalues, r.model.simulate(r.params, 1, rng=0)],
+}
+PLOTS = {
+    "plot_fit": lambda r: r.plot_fit(),
+    "plot_leverage": lambda r: r.plot_leverage(),
+    "plot_diagnostics": lambda r: r.plot_diagnostics(),
+    "plot pseudo-values": lambda r: r.jackknife().plot(params="K"),
+    "plot profile": lambda r: r.profile("K").plot(),
+}
+EXPECTED_REFUSALS = {("one parameter", "compare")}
+
+
+@cache
+def fits(option):
+    if option in OPTIONS:
+        return [each.fit() for each in OPTIONS[option]()]
+    with warnings.catch_warnings(action="ignore", category=nljack.NLJackWarning):
+        return [AWKWARD[option]().fit()]
+
+
+def call(method, res, folder):
+    function = (METHODS | UNWEIGHTED_METHODS)[method]
+    return np.array(function(res, folder) if method == "save" else function(res), dtype=float)
+
+
+@pytest.mark.parametrize("method", [*METHODS, *UNWEIGHTED_METHODS])
+@pytest.mark.parametrize("option", OPTIONS)
+def test_each_option_matches_its_plain_equivalent(option, method, tmp_path):
+    res, plain = fits(option)
+    if (option, method) in EXPECTED_REFUSALS:
+        with pytest.raises(nljack.InputError, match="fewer parameters"):
+            call(method, res, tmp_path)
+    elif option == "weights" and method in UNWEIGHTED_METHODS:
+        assert_allclose(res.llf, plain.llf + np.log(DATA.w).sum() / 2)
+        assert_allclose(res.resid * np.sqrt(DATA.w), plain.resid)
+    else:
+        found, expected = call(method, res, tmp_path), call(method, plain, tmp_path)
+        assert np.isfinite(found).all()
+        assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::nljack.NLJackWarning")
+@pytest.mark.parametrize("method", [*METHODS, *UNWEIGHTED_METHODS])
+@pytest.mark.parametrize("option", AWKWARD)
+def test_awkward_fits_answer_or_refuse(option, method, tmp_path):
+    try:
+        call(method, fits(option)[0], tmp_path)
+    except nljack.NLJackError as error:
+        refusal = str(error)
+    else:
+        refusal = None
+    may_refuse = ("region", "coverage", "reweight", "_test", "compare")
+    assert refusal is None or (method.endswith(may_refuse) and refusal.count(". ") >= 1), refusal
+
+
+@pytest.mark.parametrize("option", [*OPTIONS, *AWKWARD])
+def test_plots(option):
+    matplotlib.use("Agg")
+    for name, plot in PLOTS.items():
+        figure = plot(fits(option)[0])
+        assert all(ax.get_xlabel() and ax.get_ylabel() for ax in figure.axes), name
+        plt.close(figure)
