@@ -150,7 +150,7 @@ class NonlinearModel:
         maxiter : int, optional
             Stop after this many steps from the start, or from the best point of the search.
         tol : float, optional
-            Stop when the step is below this many standard errors (default 1e-6; the last step
+            Stop when the step is below this many standard errors (default 1e-5; the last step
             squares that). For "gauss-newton", when the sum of squares changes by no more.
         rng : int or Generator
             Seeds the search.

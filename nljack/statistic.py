@@ -16,8 +16,8 @@ from nljack.formula.values import group_codes
 from nljack.outputs.jackknife import JackknifeResults
 from nljack.outputs.jackknife_fit import check_ddof, check_subsets
 from nljack.outputs.replicates import Replicates
+from nljack.outputs.smoothness import is_rough
 from nljack.resampling.jobs import Runner
-from nljack.resampling.smoothness import is_rough
 from nljack.resampling.subsets import MAX_SUBSETS, kept_rows, plan_deletions
 
 __all__ = ["jackknife"]

@@ -16,6 +16,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+# Among 100,000 refits of Fox's model, one or two fail, depending on rounding.
+@pytest.mark.filterwarnings("ignore:Some fits failed")
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:::distributed")  # Dask's own
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):

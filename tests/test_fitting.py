@@ -126,6 +126,26 @@ def test_redundant_parameters(start):
     assert "do not determine" in str(res.summary())
 
 
+def test_a_squared_parameter_whose_best_value_is_zero():
+    data = {"x": X, "y": DECAY["y"] - 0.3}
+    plain = NonlinearModel("y ~ a*exp(-k*x)", data).fit()
+    with pytest.warns(nljack.IdentifiabilityWarning, match="no standard error for 'c'"):
+        res = NonlinearModel("y ~ a*exp(-k*x) + c^2", data).fit()
+    assert res.converged
+    assert_allclose(res.params, [*plain.params, 0], atol=1e-7)
+    assert_allclose(res.bse, [*plain.bse * np.sqrt(19 / 18), np.nan])
+
+
+def test_an_amplitude_beyond_floating_point_is_explained():
+    with pytest.warns(nljack.ConvergenceWarning, match="subtract an origin"):
+        NonlinearModel("y ~ a*exp(-k*x)", {"x": 1.7e9 + 3600 * X, "y": DECAY["y"]}).fit()
+
+
+def test_a_power_of_negative_x_is_refused():
+    with pytest.raises(nljack.DataError, match=r"rows 0, 1.*x\^b is nan"):
+        NonlinearModel("y ~ a*x^b", {"x": X - 5, "y": (X - 5) ** 2}).fit()
+
+
 def test_dose_zero():
     data = {"x": X, "y": 2 * X**0.6 + 0.05 * WIGGLE}
     expected, cov = curve_fit(lambda x, a, h: a * x**h, *data.values(), xtol=1e-14, ftol=1e-14)

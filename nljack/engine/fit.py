@@ -14,7 +14,7 @@ from nljack.engine.search import Search, subsample
 from nljack.engine.solution import Solution, linearise
 from nljack.engine.solver import Outcome, Settings, Status, iterate
 
-_TOL = 1e-6
+_TOL = Settings().tol
 _PLAIN_MAXITER = 30
 _MAXITER = 300
 # A minimum fits about as well as the best when it is within this many residual variances of it,
@@ -134,7 +134,7 @@ def trial_points(problem: Problem, rng: np.random.Generator) -> FloatArray:
     """Return some plausible parameter values, unrelated to any fit."""
     count = int(np.clip(2_000_000 // problem.nobs, 5, 100))
     points = draw(problem, np.full(problem.nparams, np.nan), count, 2.0, rng)
-    return np.asarray(points * rng.uniform(0.99, 1.01, points.shape) ** problem.mean.linear)
+    return np.asarray(points * rng.uniform(0.99, 1.01, points.shape))
 
 
 def _on_plateau(solution: Solution) -> bool:
@@ -177,6 +177,9 @@ def _searched(
     if close.status[best] == Status.SINGULAR:
         theta = _tidiest(peers, theta)
     result = _from(problem, theta, options._replace(undamped=False), warm=True)
+    # A negative x has a power only at whole numbers, which is no minimum to report.
+    if np.isinf(Batch(sample).ssr(np.outer([1 - 1e-9, 1 + 1e-9], result.solution.theta))).all():
+        return None
     if result.status == Status.CONVERGED:
         result.rival = _rival(result.solution, close, same)
     return result

@@ -63,13 +63,12 @@ class Axes(NamedTuple):
     norms: FloatArray
 
 
-def principal_axes(triangle: FloatArray, held: BoolArray, fallback: FloatArray | None) -> Axes:
-    """Return the axes, from the QR factor of [Z r]. `fallback` scales columns that are zero."""
+def principal_axes(triangle: FloatArray, held: BoolArray, least: FloatArray | None) -> Axes:
+    """Return the axes, from the QR factor of [Z r], scaling no column by less than `least`."""
     p = held.shape[1]
     norms = column_norms(triangle[:, :p, :p])
-    if not (norms > 1e-290).all():
-        norms = np.where(norms > 1e-290, norms, 0 if fallback is None else fallback)
-        norms = np.where(norms > 1e-290, norms, 1.0)
+    norms = norms if least is None else np.fmax(norms, least)
+    norms = np.where(norms > 1e-290, norms, 1.0)
     inverse = ~held / norms
     scaled = triangle[:, :p, :p] * inverse[:, None]
     if held.any():

@@ -55,7 +55,8 @@ class Problem:
     @cached_property
     def response_size(self) -> float:
         """The weighted sum of squares of the response."""
-        return float(np.square(self.weigh(self.y)).sum())
+        with np.errstate(over="ignore"):
+            return float(np.square(self.weigh(self.y)).sum())
 
     @cached_property
     def tiles(self) -> list[tuple[slice, "Problem"]]:

@@ -69,7 +69,9 @@ def curvature_scale(local: Local) -> FloatArray:
 
 def from_triangle(local: Local, held: BoolArray, tolerance: float) -> Quadratic:
     """Return the models along the Jacobian's principal axes, which never squares its condition."""
-    axes = principal_axes(local.square, held, curvature_scale(local))
+    # A column that has merely faded keeps its own scale, or a plateau would pass for a minimum.
+    vanished = ~local.square[:, :, :-1].any(axis=1)
+    axes = principal_axes(local.square, held, vanished * curvature_scale(local))
     eye = np.eye(held.shape[1])
     gradient = axes.singular * axes.along
     gauss = np.square(axes.singular)[:, None] * eye

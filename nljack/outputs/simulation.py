@@ -140,9 +140,9 @@ def coverage(
         refits = tally.failed_refits / (np.maximum(tally.fitted, 1) * problem.nobs)
     if failures.any() or refits.any():
         warn(
-            f"Some fits failed: up to {failures.max():.2%} of the samples gave no interval, and "
-            f"{refits.max():.2%} of the deletions no estimate. The proportions leave them out; "
-            "see the columns 'failures' and 'refit_failures'.",
+            f"Some fits failed: up to {round(count * failures.max()):,} of the {count:,} samples "
+            f"gave no interval, and {tally.failed_refits.max():,} of their deletions no estimate. "
+            "The proportions leave them out; see the columns 'failures' and 'refit_failures'.",
             RefitWarning,
         )
     targets = [*spec.labels, "joint"]

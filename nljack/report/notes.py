@@ -60,9 +60,9 @@ def caveats(fit: Fit, labels: Sequence[str]) -> list[Caveat]:
         ))  # fmt: skip
     if fit.status == Status.CONVERGED and tangent.folds.any():
         found.append(Caveat(
-            "The Jacobian is singular at this minimum, so "
-            f"{_named(labels, solution.undetermined & ~solution.redundant)} have no standard "
-            "errors. This is typical of two rates that come out equal. Use "
+            "The Jacobian is singular at this minimum, so there is no standard error for "
+            f"{_named(labels, solution.undetermined & ~solution.redundant)}. This is typical of "
+            "two rates that come out equal, or of a squared parameter at 0. Use "
             "conf_int(method='likelihood'), or a simpler model.",
             IdentifiabilityWarning,
         ))  # fmt: skip
@@ -79,7 +79,10 @@ def caveats(fit: Fit, labels: Sequence[str]) -> list[Caveat]:
 def _not_converged(fit: Fit, labels: Sequence[str]) -> str:
     solution, cause = fit.solution, REASONS[fit.status]
     remedy = "Try other start_params, bounds, or a simpler model."
-    if fit.status == Status.SINGULAR:
+    if max(np.abs(solution.theta).max(), solution.tangent.norms.max()) > 1e250:
+        cause = "a parameter has reached the limits of floating point"
+        remedy = "If x is a year or a time stamp, subtract an origin from it, as in (x - 2000)."
+    elif fit.status == Status.SINGULAR:
         cause = (
             f"it ended on a plateau, where {_named(labels, solution.undetermined)} no longer "
             "affect the curve separately"
