@@ -85,6 +85,9 @@ class Graph:
             return self.zero
         if op == "*" and self.one in args:
             return b if a == self.one else a
+        if op in ("*", "/") and -1 in (self.number(a), self.number(b)):
+            unsigned = (self.one if self.number(n) == -1 else n for n in args)
+            return self.apply("negate", self.apply(op, *unsigned))
         if op in ("/", "^") and b == self.one:
             return a
         if op == "^" and self.number(b) in (0, 2):
@@ -95,9 +98,11 @@ class Graph:
 
     def _absorb_sign(self, op: str, a: int, b: int) -> int | None:
         """Move a minus sign outwards, where a sum can take it in at no cost."""
+        # A sign on a single number stays there, rather than move to a whole row of them.
+        by_row = op in ("*", "/") and (self.has_data[a] or self.has_data[b])
         minus_a, minus_b = (
             self.nodes[n].args[0]
-            if self.nodes[n].op == "negate" and self.has_data[n] and self.parameters[n]
+            if self.nodes[n].op == "negate" and self.parameters[n] and self.has_data[n] >= by_row
             else None
             for n in (a, b)
         )

@@ -178,6 +178,20 @@ class _Samples:
         return tangent, gradient @ tangent.root, resid, theta
 
     @cached_property
+    def newton_shifts(self) -> FloatArray:
+        """One Newton step for each deletion, in the tangent basis, shape (B, n, p)."""
+        tangent, q, resid, theta = self.plane
+        root = tangent.root[:, None]
+        hessians = np.swapaxes(root, -1, -2) @ self.problem.rows(theta, 2)[2] @ root
+        whole = (np.eye(self.p) - tangent.bend)[:, None]
+        information = whole - deletion.row_information(q, resid, hessians)
+        return deletion.step_without(information, q * resid[..., None])
+
+    def shifted(self, shifts: FloatArray) -> FloatArray:
+        """Return the estimates after `shifts` (B, n, p) in the tangent basis."""
+        return self.theta[:, None] + shifts @ self.plane[0].root.transpose(0, 2, 1)
+
+    @cached_property
     def refits(self) -> FloatArray:
         """The exact delete-one estimates, shape (B, n, p)."""
         assert self.batch.y is not None
@@ -192,25 +206,24 @@ class _Samples:
         else:
             sample, row = np.divmod(np.arange(size * n), n)
             batch = Batch(self.problem, self.batch.y[sample], (1 - np.eye(n))[row])
-            parts = [solve(batch, self.theta[sample], self.free, _DELETIONS)]
+            # A short Newton step is where the solver would go first, and it is already known.
+            short = np.square(self.newton_shifts).sum(axis=2) < self.ssr[:, None] / self.df
+            short &= ~self.tangent.blind.any(axis=(1, 2))[:, None]
+            starts = self.shifted(np.where(short[..., None], self.newton_shifts, 0))
+            parts = [solve(batch, starts.reshape(-1, self.p), self.free, _DELETIONS)]
         found = Outcome.join(parts)
         theta = np.where(found.converged[:, None], self.relabel(found.theta), np.nan)
         return theta.reshape(size, n, self.p)
 
     def jackknife(self, kind: str) -> tuple[Estimate, int]:
         """Return one kind of jackknife of every sample, and how many replicates failed."""
-        tangent, q, resid, theta = self.plane
-        across = tangent.root.transpose(0, 2, 1)
+        _, q, resid, _ = self.plane
         if kind in pseudo.REFITTED:
             replicates = self.refits
         elif kind == "newton":
-            hessians = across[:, None] @ self.problem.rows(theta, 2)[2] @ tangent.root[:, None]
-            whole = (np.eye(self.p) - tangent.bend)[:, None]
-            information = whole - deletion.row_information(q, resid, hessians)
-            steps = deletion.step_without(information, q * resid[..., None])
-            replicates = self.theta[:, None] + steps @ across
+            replicates = self.shifted(self.newton_shifts)
         else:
-            replicates = self.theta[:, None] + deletion.gauss_newton_shifts(q, resid) @ across
+            replicates = self.shifted(deletion.gauss_newton_shifts(q, resid))
         values = pseudo.pseudovalues(
             kind, self.theta, replicates, self.n, deletion.remaining_share(q)
         )
