@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nljack.errors import InputError, NLJackWarning
+from nljack.errors import InferenceWarning, InputError, NLJackWarning
 
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.intp]
@@ -21,6 +21,7 @@ Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 EPS = float(np.finfo(np.float64).eps)
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_USUAL_ALPHA = "For 95% confidence use alpha=0.05."
 
 
 def some(mask: Any) -> bool:
@@ -90,9 +91,11 @@ def check_number(argument: str, value: Any) -> float:
 def check_alpha(alpha: Any) -> float:
     """Return `alpha` if it lies strictly between 0 and 1."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
-        raise InputError(
-            f"alpha must lie between 0 and 1, not {alpha!r}. For 95% confidence use alpha=0.05."
-        )
+        remedy = f"Pass method={alpha!r} by name." if isinstance(alpha, str) else _USUAL_ALPHA
+        raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}. {remedy}")
+    if float(alpha) >= 0.8:
+        level = 100 * (1 - float(alpha))
+        warn(f"alpha={alpha} asks for {level:.3g}% confidence. {_USUAL_ALPHA}", InferenceWarning)
     return float(alpha)
 
 

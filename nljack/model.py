@@ -16,7 +16,7 @@ from nljack._common import (
     warn,
 )
 from nljack.engine import fit as engine
-from nljack.errors import InputError
+from nljack.errors import InferenceWarning, InputError
 from nljack.formula import values
 from nljack.formula.specification import Specification
 from nljack.outputs import cov_options, prediction, saved, simulation
@@ -161,7 +161,7 @@ class NonlinearModel:
 
         Warns
         -----
-        ConvergenceWarning, IdentifiabilityWarning, BoundWarning
+        ConvergenceWarning, IdentifiabilityWarning, BoundWarning, InferenceWarning
 
         Examples
         --------
@@ -202,6 +202,8 @@ class NonlinearModel:
         cov_options.check_defined(context)
         for caveat in context.caveats:
             warn(*caveat)
+        for note in context.covariance_notes:
+            warn(note, InferenceWarning)
         return NLResults(self, context)
 
     def predict(self, params: Any, exog: Any = None) -> pd.Series:

@@ -189,6 +189,11 @@ class NLResults:
         return self._goodness.rsquared
 
     @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, with each sum of squares divided by its degrees of freedom."""
+        return self._goodness.rsquared_adj
+
+    @property
     def converged(self) -> bool:
         """Whether the estimate was verified to be a minimum."""
         return self._context.fit.status == Status.CONVERGED
@@ -272,7 +277,8 @@ class NLResults:
         self, method: str, kind: str | None, center: str | None
     ) -> JackknifeResults | None:
         if check_choice("method", method, _METHODS) == "jackknife":
-            return self.jackknife("exact" if kind is None else kind)
+            groups = self._context.recipe.groups
+            return self.jackknife("exact" if kind is None else kind, groups=groups)
         if kind is not None or center is not None:
             raise InputError("kind= and center= go with method='jackknife'.")
         return None
@@ -292,8 +298,9 @@ class NLResults:
         alpha : float
         method : {"wald", "likelihood", "jackknife"}
             "likelihood" profiles the sum of squares, and an end that it never reaches is
-            infinite. It assumes that the weights describe the errors, whatever the `cov_type`,
-            but uses a "fixed scale".
+            infinite. It assumes that the weights describe the errors, so it uses a "fixed
+            scale", and warns under a robust `cov_type`. "jackknife" deletes whole clusters if
+            the fit has them.
         kind, center : str, optional
             For "jackknife": see `jackknife` and `JackknifeResults.conf_int`.
 
@@ -498,6 +505,9 @@ class NLResults:
         """
         defaults = {"sigma": np.sqrt(self._context.wald.variance), "use_t": self.use_t}
         if "cov_type" not in options:
+            if not callable(options.get("errors")):
+                remedy = "Describe them with sigma=, or with a function as errors=."
+                self._context.check_errors("The simulation", "sigma" not in options, remedy)
             defaults |= {
                 "cov_type": self.cov_type,
                 "cov_kwds": cov_options.as_keywords(self._context.recipe),
@@ -518,12 +528,18 @@ class NLResults:
             The second stage. Its `model.weights` are the inverse variances. Its standard errors
             treat them as known, up to a common scale unless the `cov_type` is "fixed scale".
 
+        Warns
+        -----
+        InferenceWarning
+            If a group has under ten rows, which makes the intervals too short.
+
         Examples
         --------
         >>> from nljack import NonlinearModel, datasets
-        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
-        >>> res.reweight(["early"] * 7 + ["late"] * 8).params.round(3).to_dict()
-        {'a': 58.74, 'k': 0.04}
+        >>> ds = datasets.load("duncan")
+        >>> res = NonlinearModel(ds.formula, ds.data).fit()
+        >>> res.reweight(ds.data["x"] > ds.data["x"].median()).params.round(3).to_dict()
+        {'theta1': 0.2, 'theta2': 0.45}
         """
         model = self._model._of(reweighting.by_group(self._context, groups))
         options = Options(undamped=False, maxiter=None, tol=None)
@@ -598,7 +614,8 @@ class NLResults:
         -------
         DataFrame
             A row for each solution, with `y`, `estimate`, `ci_lower`, `ci_upper` and `note`.
-            With no solution the row is NaN, and a warning gives the curve's range.
+            With no solution the estimate is NaN and a warning gives the curve's range; the
+            interval is NaN too, unless the band holds `y` somewhere.
 
         Examples
         --------
@@ -886,7 +903,19 @@ class NLResults:
     def load(
         cls, path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
     ) -> "NLResults":
-        """Read a file written by `save`. No code is run, so pass your own `functions` again."""
+        """Read a file written by `save`. No code is run, so pass your own `functions` again.
+
+        Examples
+        --------
+        >>> from nljack import NLResults, NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.save(f"{folder}/fit.nljack")
+        ...     loaded = NLResults.load(f"{folder}/fit.nljack")
+        >>> loaded.predict({"x": [10]}).round(1).tolist()
+        [39.4]
+        """
         return _restored(storage.read(path), functions)
 
 

@@ -54,7 +54,7 @@ def agree(ours, theirs, *members):
 def test_attributes(weighted, formulas):
     ours, theirs = both(weighted, formulas)
     agree(ours, theirs, "params", "resid", "wresid", "fittedvalues", "ssr", "scale", "nobs")
-    agree(ours, theirs, "df_resid", "df_model", "llf", "aic", "bic", "rsquared")
+    agree(ours, theirs, "df_resid", "df_model", "llf", "aic", "bic", "rsquared", "rsquared_adj")
     agree(ours, theirs, lambda res: res.predict(NEW))
     assert ours.resid.index.equals(DATA.index)
     assert list(ours.conf_int().columns) == [0, 1]

@@ -472,7 +472,7 @@ def test_bad_arguments_to_the_results(curve):
         jack.outliers(-1)
     with pytest.raises(InputError, match="same rows and parameters"):
         jack.plot(curve.jackknife(func="a/b"))
-    with pytest.raises(FitError, match="more replicates"):
+    with pytest.raises(FitError, match="too few clusters or replicates"):
         curve.jackknife(groups=np.arange(15) % 2).conf_region()
     with pytest.raises(DataError):
         curve.jackknife(groups=pd.Series(WARDS, index=range(100, 115)))

@@ -23,6 +23,55 @@ def line(**options):
     return NonlinearModel(MILLER.formula, MILLER.data).fit(**options)
 
 
+def test_inverse_prediction_says_when_it_cuts_an_interval_at_zero():
+    res = line()
+    blank = res.params.iloc[0] + res.params.iloc[1] * np.array([0.01, -0.01])
+    whole = res.inverse_predict(blank, limits=(-5, 5))
+    with pytest.warns(nljack.InferenceWarning, match="any other 'x' above 0"):
+        cut = res.inverse_predict(blank)
+    assert (whole.ci_lower < 0).all()
+    assert_allclose(cut[["estimate", "ci_lower"]], [[0.01, 0], [np.nan, 0]])
+    assert_allclose(cut.ci_upper, whole.ci_upper)
+    assert cut.note.str.contains("cut at 0").all()
+
+
+def test_inverse_prediction_is_not_cut_where_x_was_negative():
+    res = NonlinearModel(MILLER.formula, MILLER.data.assign(x=MILLER.data.x - 5)).fit()
+    y = res.predict([0.001])
+    assert res.inverse_predict(y).ci_lower[0] < 0
+    assert_allclose(res.inverse_predict(y, limits=(0, 3)).ci_lower, res.inverse_predict(y).ci_lower)
+
+
+def test_inverse_prediction_through_a_submodel():
+    y = line().predict([MILLER.data.x.min() + 0.01, MILLER.data.x.max() - 0.01])
+    straight, spline = (
+        NonlinearModel("y ~ a", MILLER.data, submodels={"a": design}).fit().inverse_predict(y)
+        for design in ("x", "bs(x, df=1, degree=1)")
+    )
+    pd.testing.assert_frame_equal(straight, line().inverse_predict(y))
+    expected = [[np.nan, straight.ci_upper[0]], [straight.ci_lower[1], np.nan]]
+    assert_allclose(spline[["ci_lower", "ci_upper"]], expected)
+    assert spline.note.str.contains("runs off the data").all()
+
+
+def test_inverse_prediction_stops_where_the_curve_does():
+    data = {"x": [5.5, 6, 7, 8, 9], "y": [1.6, 1.8, 3.0, 3.3, 4.1]}
+    res = NonlinearModel("y ~ a*sqrt(x - 5)", data).fit()
+    found = res.inverse_predict(0.1, interval="prediction")
+    assert_allclose(found[["estimate", "ci_lower"]], [[5 + (0.1 / res.params["a"]) ** 2, 5]])
+
+
+@pytest.mark.parametrize(
+    ("formula", "fixed"),
+    [("y ~ a*exp(-k*x)", {"k": 0.035}), ("y ~ a + b*x", {"a": 55}), ("y ~ 55 + b*x", {})],
+)
+def test_holding_a_value_does_not_change_the_baseline_of_r_squared(formula, fixed):
+    data = nljack.datasets.load("patients").data
+    res = NonlinearModel(formula, data, fixed=fixed).fit()
+    assert_allclose(res.rsquared, 1 - res.ssr / (14 * data.y.var()))
+    assert_allclose(res.rsquared_adj, 1 - res.scale / data.y.var())
+
+
 @pytest.mark.parametrize("interval", ["confidence", "prediction"])
 def test_inverse_prediction_on_a_line_is_fiellers(interval):
     res = line()
@@ -185,6 +234,12 @@ def test_editing_inputs_and_outputs_changes_nothing():
         (lambda r: r.predict({"dose": [1]}), "no column 'conc'"),
         (lambda r: r.model.fit(cov_type="cluster"), "groups"),
         (lambda r: r.model.fit(cov_type="HC1", cov_kwds={"maxlags": 1}), "no use for 'maxlags'"),
+        (lambda r: r.conf_int("likelihood"), "method='likelihood'"),
+        (lambda r: r.delta_method(lambda a, b: a / b), "one argument"),
+        (lambda r: r.jackknife(func=lambda p: p["V"]), "a Series of 'Vm' and 'K'"),
+        (lambda r: NonlinearModel(np.exp, MILLER.data), "functions="),
+        (lambda r: NonlinearModel(MILLER.data, "y ~ a*x"), "not a DataFrame"),
+        (lambda r: NonlinearModel("y ~ a[g]*x", MILLER.data), "submodels="),
         (lambda r: r.model.fit(method="newton"), "'gauss-newton'"),
     ],
 )
@@ -209,7 +264,8 @@ def test_files_from_every_release_open(name):
     path, r = FIXTURES / name, EXPECTED["fits"]["puromycin_common_K"]
     res = pickle.loads(path.read_bytes()) if name.endswith("pickle") else NLResults.load(path)
     assert_allclose(res.params, list(r["coef"].values()))
-    assert_allclose(res.jackknife().replicates, r["leave_one_out"]["coef"])
+    with pytest.warns(nljack.InferenceWarning, match="cluster"):
+        assert_allclose(res.jackknife().replicates, r["leave_one_out"]["coef"])
     assert_allclose(res.predict({"conc": [0.1], "state": ["treated"]}), r["predict"]["fit"][0])
     assert_allclose(res.bse, saved_model().bse)
     assert (res.converged, res.resid.index[-1], res.history.shape[1]) == (True, "r22", 4)
@@ -224,7 +280,9 @@ def test_loading_in_a_new_process(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", code, tmp_path / "fit"], capture_output=True, check=True
     )
-    assert_allclose(np.array(done.stdout.split(), dtype=float), res.jackknife().bse, rtol=1e-12)
+    with pytest.warns(nljack.InferenceWarning, match="cluster"):
+        expected = res.jackknife().bse
+    assert_allclose(np.array(done.stdout.split(), dtype=float), expected, rtol=1e-12)
 
 
 def test_functions_must_be_passed_again_and_be_the_same(tmp_path):

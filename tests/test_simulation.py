@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from nljack import InputError, NonlinearModel, RefitWarning, datasets
+from nljack import InferenceWarning, InputError, NonlinearModel, RefitWarning, datasets
 
 X = np.array([0.0, 1, 2, 3, 4, 6, 9, 14])
 DATA = pd.DataFrame({"x": X, "y": np.cos(X), "sd": 0.2 + X / 4}, index=list("abcdefgh"))
@@ -126,6 +126,7 @@ def test_the_right_weights_repair_unequal_variances():
     ],
     ids=["defaults", "options"],
 )
+@pytest.mark.filterwarnings("ignore:The likelihood ignores")
 def test_coverage_counts_what_fitting_each_sample_gives(source, wald, jackknives):
     ds, truth, alpha, count = datasets.load("patients"), np.array([58, -0.04]), 0.4, 30
     weights, center = np.linspace(1, 2, 15), jackknives.get("center", "jackknife")
@@ -152,7 +153,8 @@ def test_coverage_counts_what_fitting_each_sample_gives(source, wald, jackknives
 def test_coverage_of_a_fit_is_at_its_estimate_and_scale():
     res = LINE.fit(cov_type="HC1")
     expected = LINE.coverage(res.params, np.sqrt(res.scale), 200, cov_type="HC1", rng=0)
-    pd.testing.assert_frame_equal(res.coverage(200, rng=0), expected)
+    with pytest.warns(InferenceWarning, match="sigma="):
+        pd.testing.assert_frame_equal(res.coverage(200, rng=0), expected)
 
 
 def test_fits_that_have_no_minimum_are_counted():

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import nljack
-from nljack import FitError, InputError, NonlinearModel, datasets
+from nljack import FitError, InferenceWarning, InputError, NonlinearModel, datasets
 
 LINE = "y ~ b1 + b2*x"
 ENLARGER = datasets.load("enlarger").data
@@ -240,8 +240,10 @@ def test_reweight_of_a_curve_skips_the_rows_not_in_use():
     first = NonlinearModel(ds.formula, holes, weights="w").fit()
     weights = 1 / (first.resid**2).groupby(rest.x).transform("mean")
     expected = NonlinearModel(ds.formula, rest, weights=weights).fit()
-    assert_allclose(first.reweight("x").params, expected.params)
-    assert_allclose(first.reweight("x").jackknife().bse, expected.jackknife().bse)
+    with pytest.warns(InferenceWarning, match="under 10 rows"):
+        second = first.reweight("x")
+    assert_allclose(second.params, expected.params)
+    assert_allclose(second.jackknife().bse, expected.jackknife().bse)
 
 
 def test_reweight_refuses_a_group_of_one_row():

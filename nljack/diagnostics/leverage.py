@@ -6,7 +6,7 @@ Jacobian one, Z (Z'Z - sum r_i W_i)^-1 Z', is q (I - bend)^-1 q'.
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray
+from nljack._common import BoolArray, FloatArray, IntArray
 from nljack.engine.solution import Solution
 
 LEVERAGE_KINDS = ("jacobian", "tangent")
@@ -20,6 +20,27 @@ def tangent_leverage(q: FloatArray) -> FloatArray:
 def is_indispensable(leverage: FloatArray) -> BoolArray:
     """Return which rows have a tangent leverage of 1: some parameter rests on each alone."""
     return leverage > 1 - 1e-10
+
+
+def unseen_axes(q: FloatArray, groups: IntArray | None) -> FloatArray:
+    """Return the directions (m, p) of the tangent plane that rest on a single row or group.
+
+    The fit follows those errors exactly, so a variance built from the residuals leaves them out.
+    """
+    codes = np.arange(len(q)) if groups is None else groups
+    totals = np.asarray(np.bincount(codes, tangent_leverage(q)), dtype=float)
+    found = [np.empty((0, q.shape[1]))]
+    for code in np.flatnonzero(is_indispensable(totals)):
+        _, singular, axes = np.linalg.svd(q[codes == code], full_matrices=False)
+        found.append(axes[is_indispensable(singular**2)])
+    return np.vstack(found)
+
+
+def variance_share(factor: FloatArray, axes: FloatArray) -> FloatArray:
+    """Return how much of each row of a covariance `factor` lies along orthonormal `axes`."""
+    with np.errstate(all="ignore"):
+        unit = np.nan_to_num(factor / np.hypot.reduce(factor, axis=1)[:, None])
+    return np.asarray(np.square(unit @ axes.T).sum(axis=1))
 
 
 def _response(solution: Solution, kind: str) -> FloatArray:

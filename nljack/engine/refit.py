@@ -53,6 +53,22 @@ def solve(
     return outcome
 
 
+def minimise_rest(batch: Batch, starts: FloatArray, free: BoolArray) -> Outcome:
+    """Minimise over the `free` (B, p) parameters, from the best of `starts` (B, k, p) each."""
+    size, tries, p = starts.shape
+    problem = batch.problem
+    starts = np.where(free[:, None], np.clip(starts, problem.lower, problem.upper), starts)
+    if not free.any():
+        return Outcome(starts[:, 0], batch.ssr(starts[:, 0]), np.zeros(size, dtype=np.intp))
+    each = np.repeat(np.arange(size), tries)
+    with np.errstate(all="ignore"):
+        points, ssr = batch.take(each).project(starts.reshape(-1, p), free[each])
+    best = np.arange(size) * tries + ssr.reshape(size, tries).argmin(axis=1)
+    if not (free & ~problem.mean.linear).any() and np.isinf([problem.lower, problem.upper]).all():
+        return Outcome(points[best], ssr[best], np.zeros(size, dtype=np.intp))
+    return solve(batch, points[best], free, patience=60)
+
+
 def _settle_on_kinks(
     batch: Batch, stalled: Outcome, free: BoolArray, settings: Settings
 ) -> Outcome:

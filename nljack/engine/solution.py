@@ -52,7 +52,11 @@ def linearise(batch: Batch, theta: FloatArray, tolerance: float | None = None) -
         )
         root = np.where(null[:, None], 0, axes.basis / axes.singular[:, None])
         bend = root.transpose(0, 2, 1) @ local.curvature @ root
-    involved = np.abs(axes.basis * axes.norms[:, :, None]) > 1e5 * problem.rank_tolerance**0.85
+        # An error in Z tilts a blind axis most towards the parameters that are least determined.
+        error = np.maximum(axes.singular, problem.rank_tolerance / 10)[:, None]
+        tilt = 100 * error * (np.hypot.reduce(root, axis=2) * axes.norms)[:, :, None]
+    noise = np.fmin(tilt, 1e5 * problem.rank_tolerance**0.85)
+    involved = np.abs(axes.basis * axes.norms[:, :, None]) > noise
     blind = axes.basis * (null[:, None] & involved)
     least = np.where(null, 1, axes.singular).min(axis=1)
     return Tangent(root, bend, blind, folds, held, axes.norms, axes.singular[:, 0] / least)

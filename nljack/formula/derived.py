@@ -145,7 +145,13 @@ class _Callable:
         self, function: Callable[..., Any], labels: Sequence[str], theta: FloatArray
     ) -> None:
         self._index = pd.Index(labels)
-        self._function = UserFunction(function, self._series(theta), "func")
+        try:
+            self._function = UserFunction(function, self._series(theta), "func")
+        except (AttributeError, LookupError, TypeError) as error:
+            raise InputError(
+                f"func raised {error!r}. It takes one argument, a Series of {listing(labels)}, as "
+                f"in lambda p: 1/p[{labels[0]!r}]."
+            ) from error
         self.names = self._function.names
 
     def _series(self, theta: Any) -> pd.Series:

@@ -14,6 +14,7 @@ import numpy as np
 from nljack._common import BoolArray, FloatArray, IntArray, row_dots
 from nljack.formula.bridge import bridged, is_near
 from nljack.formula.expression import Expression
+from nljack.formula.numeric import recording
 from nljack.formula.program import Functions, Inputs, Program
 from nljack.formula.structure import width_name
 
@@ -154,6 +155,14 @@ class Mean:
         """Return the mean, shape (B, n)."""
         with np.errstate(all="ignore"):
             return np.broadcast_to(self.jet(theta, 0).value, (len(theta), self.nobs)).copy()
+
+    def refusal(self, theta: FloatArray) -> str:
+        """Return a sentence on the exception, if any, that made a user's function NaN."""
+        raised: list[str] = []
+        functions = {name: recording(name, f, raised) for name, f in self.functions.items()}
+        if functions:
+            replace(self, functions=functions).values(theta[None])
+        return "".join(raised[:1])
 
     def fill_jacobian(self, jet: Jet, out: FloatArray) -> None:
         """Write the derivatives that `jet` holds to the leading rows of `out`, shape (B, ., n)."""

@@ -60,11 +60,30 @@ def _outside_domain(error: Exception) -> bool:
     return not any(word in str(error) for word in ("truth value", "broadcast", "shape"))
 
 
+def _raised(name: str, error: Exception) -> str:
+    return f"The function {name!r} raised {type(error).__name__}: {str(error).rstrip('.')}."
+
+
 def _failure(name: str, error: Exception) -> InputError:
     return InputError(
-        f"The function {name!r} raised {type(error).__name__}: {error}. It is called with an "
-        "array for each column and a number for each parameter, so write it with NumPy."
+        f"{_raised(name, error)} It is called with an array for each column and a number for each "
+        "parameter, so write it with NumPy."
     )
+
+
+def recording(name: str, function: Callable[..., Any], raised: list[str]) -> Callable[..., Any]:
+    """Return `function`, made to describe in `raised` each exception that leaves it."""
+
+    def recorded(*values: Any) -> Any:
+        try:
+            return function(*values)
+        except Exception as error:
+            raised.append(
+                f"{_raised(name, error)} It may be given any rows, in any order and with repeats."
+            )
+            raise
+
+    return recorded
 
 
 def differentiate(

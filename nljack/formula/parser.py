@@ -26,7 +26,8 @@ _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _ODD_NAME = "Put a column with an odd name in backticks: `dose (mg)`."
 _HINTS = {
     ".": f"Attributes are not allowed: write exp(x), not np.exp(x). {_ODD_NAME}",
-    "[": f"Subscripts are not allowed. Group with round brackets. {_ODD_NAME}",
+    "[": "Subscripts are not allowed. Group with round brackets, and for Vm[state] pass "
+    f"submodels={{'Vm': '0 + C(state)'}}. {_ODD_NAME}",
     "=": "Separate the response from the mean with '~', and compare with '=='.",
     "&": "Multiply conditions instead: (x > 0)*(x < 1).",
     "|": "Combine conditions with maximum(x < 0, x > 1).",
@@ -95,7 +96,9 @@ def parse_expression(text: str) -> Syntax:
 
 def _check_text(text: object, example: str) -> None:
     if not isinstance(text, str) or not text.strip():
-        raise FormulaError(f"Expected text such as {example!r}, not {text!r}.")
+        shown = repr(text) if isinstance(text, str | None) else f"a {type(text).__name__}"
+        remedy = " Call it from the text, and pass it in functions=." if callable(text) else ""
+        raise FormulaError(f"Expected text such as {example!r}, not {shown}.{remedy}")
     if len(text) > MAX_LENGTH:
         raise FormulaError(
             f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. "

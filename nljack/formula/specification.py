@@ -241,6 +241,8 @@ class Specification:
                 "The sum of squares or its gradient is not finite for any parameters tried. "
                 "Rescale the data to moderate numbers, or give start_params."
             )
+        if refusal := mean.refusal(points[best]):
+            return DataError(f"The {side} could not be computed. {refusal}")
         with np.errstate(all="ignore"):
             values = mean.take(np.flatnonzero(broken[best])[:1]).nodes(nodes, points[best][None])
         at = len(nodes) - 1

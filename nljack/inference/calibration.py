@@ -25,8 +25,10 @@ class Calibration:
     def __init__(
         self, band: Band, observed: FloatArray, limits: tuple[float, float], beyond: bool
     ) -> None:
-        self.band, self.limits = band, limits
+        self.band, self.limits, self.beyond = band, limits, beyond
         low, high = limits
+        # A dose or a time that was never negative is taken to be unable to be.
+        self.stops_at_zero = bool(min(low, observed.min()) >= 0)
         outwards = (high - low) * np.geomspace(1e-3, 1e6, 500)
         parts = [np.linspace(low, high, 2001), low - outwards, high + outwards]
         parts.append(np.quantile(observed, np.linspace(0, 1, 500)))
@@ -34,8 +36,10 @@ class Calibration:
             parts += [high * np.geomspace(1e-12, 1, 1000), np.zeros(1)]
         grid = np.unique(np.concatenate(parts))
         grid = grid if beyond else grid[(grid >= low) & (grid <= high)]
-        # A dose or a time that was never negative is taken to be unable to be.
-        self.grid = grid[grid >= 0] if low >= 0 else grid
+        grid = grid[grid >= 0] if self.stops_at_zero else grid
+        # Much further out, a curve that stops being finite has merely overflowed.
+        self.edges = _domain_edges(band, grid[np.abs(grid - low) <= 4 * (high - low)])
+        self.grid = np.union1d(grid, self.edges)
         self.curve, self.half = band(self.grid)
         self.within = (self.grid >= low) & (self.grid <= high)
 
@@ -54,25 +58,40 @@ class Calibration:
             found = [self._root(y, cell) for cell in nearest if gap[cell] and gap[cell + 1]]
         return list({root.x: root for root in found if root}.values())
 
+    def near_miss(self, y: float) -> Root:
+        """Return no solution, but the range over which the band holds `y` all the same, if any."""
+        with np.errstate(all="ignore"):
+            distance = np.abs(self.curve - y) / self.half
+        held = np.flatnonzero(distance < 1)
+        if not len(held):
+            return Root(np.nan, np.nan, np.nan)
+        nearest = held[np.abs(self.grid[held] - np.clip(self.grid[held], *self.limits)).argmin()]
+        return Root(np.nan, *self._ends(y, self.grid[nearest]))
+
     def _root(self, y: float, cell: int) -> Root | None:
         def gap(x: float) -> float:
             return float(self.band(np.array([x]))[0][0] - y)
-
-        def excess(x: float) -> float:
-            curve, half = self.band(np.array([x]))
-            return float(abs(curve[0] - y) - half[0])
 
         a, b = self.grid[cell : cell + 2]
         x = _solve(gap, a, b)
         if not abs(gap(x)) <= 1e-3 * max(abs(gap(a)), abs(gap(b))) + 1e-12 * abs(y):
             return None  # a pole or a step
+        return Root(x, *self._ends(y, x))
+
+    def _ends(self, y: float, x: float) -> list[float]:
+        """Return where the band, which holds `y` at `x`, first lets go of it on each side."""
+
+        def excess(x: float) -> float:
+            curve, half = self.band(np.array([x]))
+            return float(abs(curve[0] - y) - half[0])
+
         if np.isnan(excess(x)):
-            return Root(x, np.nan, np.nan)
+            return [np.nan, np.nan]
         defined = np.isfinite(self.curve + self.half)
         outside = defined & (np.abs(self.curve - y) > self.half)
         ends = []
         for beyond, far in (
-            (np.flatnonzero(self.grid < x)[::-1], -np.inf),
+            (np.flatnonzero(self.grid < x)[::-1], 0.0 if self.stops_at_zero else -np.inf),
             (np.flatnonzero(self.grid > x), np.inf),
         ):
             beyond = beyond[defined[beyond]]
@@ -80,9 +99,24 @@ class Calibration:
             if len(out):
                 inside = self.grid[beyond[out[0] - 1]] if out[0] else x
                 ends.append(_solve(excess, inside, self.grid[beyond[out[0]]]))
+            elif len(beyond) and self.grid[beyond[-1]] in self.edges:
+                edge = self.grid[beyond[-1]]
+                ends.append(0.0 if 0 < edge < 1e-20 * self.limits[1] else edge)
             else:
-                ends.append(0.0 if far < 0 and self.limits[0] >= 0 else far)
-        return Root(x, *ends)
+                ends.append(far if self.beyond or far == self.grid[0] else np.nan)
+        return ends
+
+
+def _domain_edges(band: Band, grid: FloatArray) -> FloatArray:
+    """Return the last x at which the band is finite, wherever it ceases to be along `grid`."""
+    defined = np.asarray(np.isfinite(band(grid)).all(axis=0))
+    cells = np.flatnonzero(defined[:-1] != defined[1:])
+    good, bad = grid[cells + ~defined[cells]], grid[cells + defined[cells]]
+    for _ in range(50 if len(cells) else 0):
+        middle = (good + bad) / 2
+        finite = np.isfinite(band(middle)).all(axis=0)
+        good, bad = np.where(finite, middle, good), np.where(finite, bad, middle)
+    return np.asarray(good)
 
 
 def _solve(function: Callable[[float], float], a: float, b: float) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
-from nljack.diagnostics.leverage import tangent_leverage
+from nljack.diagnostics.leverage import tangent_leverage, unseen_axes, variance_share
 from nljack.engine.linalg import column_norms
 from nljack.engine.solution import Solution, Tangent
 from nljack.inference.distributions import t_quantile
@@ -28,6 +28,11 @@ class Recipe(NamedTuple):
     groups: IntArray | None = None  # cluster: 0, 1, ... for each row
     maxlags: int = 0  # HAC
     use_correction: bool = False  # cluster and HAC
+
+    @property
+    def is_sandwich(self) -> bool:
+        """Whether the covariance allows the errors unequal variances."""
+        return self.kind in _SANDWICHES
 
     def df(self, df_resid: int) -> float:
         """Return the degrees of freedom of t and F; infinite for the normal."""
@@ -64,6 +69,13 @@ class Estimate(NamedTuple):
         with np.errstate(all="ignore"):
             return self.factor @ self.factor.T
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether some combination of the values has no variance."""
+        with np.errstate(all="ignore"):
+            unit = np.nan_to_num(self.factor / self.bse[:, None])
+        return bool(np.linalg.matrix_rank(unit, tol=1e-12) < len(unit))
+
     def interval(self, alpha: float) -> FloatArray:
         """Return lower and upper limits, shape (..., p, 2)."""
         return self.value[..., None] + t_quantile(alpha, self.df) * self.bse[..., None] * [-1, 1]
@@ -93,7 +105,9 @@ def square_root(matrix: FloatArray) -> FloatArray:
     size = np.sqrt(np.abs(np.einsum("...ii->...i", matrix)))
     size = np.where(size > 0, size, 1)[..., None]
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix / size / np.swapaxes(size, -1, -2)))
-    return np.asarray(size * vectors * np.sqrt(np.maximum(values, 0))[..., None, :])
+    # The root of a rounding error would pass for a small but real spread.
+    values = np.where(values > 1e-14, values, 0)
+    return np.asarray(size * vectors * np.sqrt(values)[..., None, :])
 
 
 def covariance_factor(
@@ -133,42 +147,55 @@ class Wald:
 
     def __init__(self, solution: Solution, recipe: Recipe) -> None:
         self.solution = solution
-        sandwich = recipe.kind in _SANDWICHES
         self.factor = covariance_factor(
             recipe,
             solution.tangent,
-            solution.q if sandwich else None,
+            solution.q if recipe.is_sandwich else None,
             solution.resid,
             solution.df_resid,
         )
         self.df = recipe.df(solution.df_resid)
         self.variance = recipe.scale if recipe.kind == "fixed scale" else solution.scale
-        masked = np.where(solution.regular[:, None], self.factor, np.nan)
+        self._unseen = unseen_axes(solution.q, recipe.groups) if recipe.is_sandwich else None
+        known = solution.regular & ~self._wholly_unseen(np.eye(len(solution.theta)))
+        masked = np.where(known[:, None], self.factor, np.nan)
         self.parameters = Estimate(solution.theta, masked, self.df)
+
+    def _wholly_unseen(self, gradient: FloatArray) -> BoolArray:
+        """Return for which quantities a sandwich would give nothing but rounding."""
+        if self._unseen is None:
+            return np.zeros(len(gradient), dtype=bool)
+        with np.errstate(all="ignore"):
+            return variance_share(gradient @ self.solution.tangent.root, self._unseen) > 1 - 1e-10
 
     def of(self, value: FloatArray, gradient: FloatArray, constants: bool = False) -> Estimate:
         """Return the estimate of quantities with this `gradient` (m, p) by the parameters.
 
-        Parameters on a bound count as known. A quantity that rests on those alone has no
+        Parameters on a bound count as known. A quantity that moves with no other has no
         standard error, unless `constants` allows one of 0.
         """
         with np.errstate(all="ignore"):
             factor = gradient @ self.factor
-        unknown = ~estimable(self.solution, gradient)
-        held = self.solution.tangent.held
+        unknown = ~estimable(self.solution, gradient) | self._wholly_unseen(gradient)
         if not constants:
-            unknown |= gradient[:, held].any(axis=1) & ~gradient[:, ~held].any(axis=1)
+            unknown |= ~gradient[:, ~self.solution.tangent.held].any(axis=1)
         return Estimate(value, np.where(unknown[:, None], np.nan, factor), self.df)
 
 
 def second_order_bias(hessian: FloatArray, factor: FloatArray) -> FloatArray:
     """Return trace(Hessian @ covariance) / 2 for each Hessian in (m, p, p)."""
-    return np.asarray(np.einsum("ik,mik->m", factor, hessian @ factor) / 2)
+    with np.errstate(all="ignore"):
+        return np.asarray(np.einsum("ik,mik->m", factor, hessian @ factor) / 2)
 
 
 def estimable(solution: Solution, gradient: FloatArray, folds: bool = True) -> BoolArray:
-    """Return which rows of `gradient` (m, p) ignore the changes that the data cannot see."""
-    blind = solution.tangent.blind[:, folds | ~solution.tangent.folds]
+    """Return which rows of `gradient` (m, p) ignore the changes that the data cannot see.
+
+    With `folds`, they must also ignore every parameter that takes part in one. Where two rates
+    come out equal, even their sum is less certain than the Jacobian says.
+    """
+    tangent = solution.tangent
+    blind, folded = tangent.blind[:, ~tangent.folds], tangent.blind[:, tangent.folds].any(axis=1)
     with np.errstate(all="ignore"):
         seen = np.abs(gradient @ blind) > 1e-4 * (np.abs(gradient) @ np.abs(blind))
-    return np.asarray(~seen.any(axis=1))
+    return np.asarray(~seen.any(axis=1) & ~gradient[:, folded & folds].any(axis=1))

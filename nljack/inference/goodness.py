@@ -6,6 +6,7 @@ import numpy as np
 
 from nljack.engine.fit import total_squares
 from nljack.engine.solution import Solution
+from nljack.formula.mean import Mean
 
 
 class Goodness(NamedTuple):
@@ -15,7 +16,19 @@ class Goodness(NamedTuple):
     aic: float
     bic: float
     rsquared: float
+    rsquared_adj: float
     df_model: float
+
+
+def _is_linear_regression(mean: Mean) -> bool:
+    """Whether the mean is a sum of coefficients times columns, with nothing held fixed.
+
+    Without a constant, statsmodels measures such a fit against 0. Any other is measured against
+    the mean of y, or nearly every curve would score 0.99, and fixing a value could raise the score.
+    """
+    if not mean.linear.all() or any(np.ndim(value) == 0 for value in mean.inputs.values()):
+        return False
+    return not mean.values(np.zeros((1, mean.nparams))).any()
 
 
 def goodness(solution: Solution) -> Goodness:
@@ -24,9 +37,7 @@ def goodness(solution: Solution) -> Goodness:
     ones = problem.weigh(np.ones(n))
     rest = ones - solution.q @ (ones @ solution.q)
     has_constant = bool(rest @ rest <= 1e-14 * (ones @ ones))
-    # statsmodels measures a linear model through the origin against 0. A curve is always
-    # measured against the mean, or nearly every curve would score 0.99.
-    through_origin = problem.mean.linear.all() and not has_constant
+    through_origin = not has_constant and _is_linear_regression(problem.mean)
     total = problem.response_size if through_origin else total_squares(problem)
     with np.errstate(all="ignore"):
         llf = float(-n / 2 * (np.log(2 * np.pi * solution.ssr / n) + 1) + np.log(ones).sum())
@@ -36,5 +47,6 @@ def goodness(solution: Solution) -> Goodness:
         2 * rank - 2 * llf,
         float(np.log(n)) * rank - 2 * llf,
         rsquared,
+        1 - (1 - rsquared) * (n - (not through_origin)) / solution.df_resid,
         float(rank - has_constant),
     )

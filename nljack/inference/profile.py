@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
+from nljack.engine.basins import Basins
 from nljack.engine.problem import Batch
-from nljack.engine.refit import solve
+from nljack.engine.refit import minimise_rest
 from nljack.engine.solution import Solution
-from nljack.engine.solver import Outcome, Status
+from nljack.engine.solver import Status
 
 _MOST_STEPS = 400
 
@@ -33,28 +34,13 @@ class End(NamedTuple):
     path: list[Point]
 
 
-def minimise_rest(batch: Batch, starts: FloatArray, free: BoolArray) -> Outcome:
-    """Minimise over the `free` (B, p) parameters, from the best of `starts` (B, k, p) each."""
-    size, tries, p = starts.shape
-    problem = batch.problem
-    starts = np.where(free[:, None], np.clip(starts, problem.lower, problem.upper), starts)
-    if not free.any():
-        return Outcome(starts[:, 0], batch.ssr(starts[:, 0]), np.zeros(size, dtype=np.intp))
-    each = np.repeat(np.arange(size), tries)
-    with np.errstate(all="ignore"):
-        points, ssr = batch.take(each).project(starts.reshape(-1, p), free[each])
-    best = np.arange(size) * tries + ssr.reshape(size, tries).argmin(axis=1)
-    if not (free & ~problem.mean.linear).any() and np.isinf([problem.lower, problem.upper]).all():
-        return Outcome(points[best], ssr[best], np.zeros(size, dtype=np.intp))
-    return solve(batch, points[best], free, patience=60)
-
-
 class Profiler:
     """Profiles of one fit, measured in standard deviations of the given `variance`."""
 
     def __init__(self, solution: Solution, variance: float) -> None:
         self.solution, self.variance = solution, variance
         self.is_point = variance <= 100 * solution.floor / solution.df_resid
+        self.basins = Basins(solution)
         self.lowest = solution.ssr  # a profile can stumble on a better minimum
         self._ends: dict[tuple[int, int, float], End] = {}
         tangent = solution.tangent
@@ -71,7 +57,8 @@ class Profiler:
         """Return the profile at the `held` (B, p) values in `starts` (B, k, p)."""
         solution = self.solution
         spare = solution.spare & ~(held & self.redundant).any(axis=1, keepdims=True)
-        found = minimise_rest(Batch(solution.problem), starts, ~(held | spare))
+        batch = Batch(solution.problem)
+        found = self.basins.improve(batch, minimise_rest(batch, starts, ~(held | spare)), held)
         if record:
             self.lowest = found.ssr.min(initial=self.lowest)
         variance = max(self.variance, 100 * solution.floor, 1e-300)

@@ -14,7 +14,7 @@ from nljack.outputs import context as ctx
 from nljack.outputs.jackknife import JackknifeResults
 from nljack.outputs.jackknife_fit import Quantities
 from nljack.report import plots
-from nljack.report.notes import failure_note
+from nljack.report.notes import failure_note, unseen_notes
 from nljack.resampling import bootstrap
 from nljack.resampling.jobs import Runner, check_size
 from nljack.resampling.pseudovalues import mean_and_factor
@@ -53,6 +53,13 @@ class BootstrapResults:
         check_size(count, len(context.spec.labels) + 2, "resamples", "Some thousands are enough.")
         self._quantities = Quantities.of(context, func)
         self._names = self._quantities.names
+        alike = kind in ("residual", "parametric")
+        self._notes = context.check_errors(f"The {kind} bootstrap", equal_variances=alike)
+        if kind == "wild":
+            names = ("The wild bootstrap", "kind='residual'")
+            for note in unseen_notes(context.solution, None, context.spec.labels, *names):
+                self._notes.append(note)
+                warn(note, InferenceWarning)
         fits = bootstrap.resampled_fits(
             context.solution, kind, count, context.wald.variance, generator(rng), runner
         )
@@ -99,7 +106,15 @@ class BootstrapResults:
         return pd.Index(np.flatnonzero(self._status))
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of the replicates."""
+        """Return the covariance matrix of the replicates.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.bootstrap(rng=0).cov_params().round(1).loc["a"].to_dict()
+        {'a': 2.1, 'k': 0.0}
+        """
         return ctx.table(self._spread.cov, self._names, self._names)
 
     @cached_property
@@ -125,6 +140,15 @@ class BootstrapResults:
         Returns
         -------
         DataFrame with columns 0 and 1
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.bootstrap(rng=0).conf_int(alpha=0.1).round(2)
+               0      1
+        a  56.38  61.14
+        k   0.04   0.04
         """
         method = check_choice("method", "bca" if method == "BCa" else method, ("percentile", "bca"))
         accelerations = self._acceleration if method == "bca" else [None] * len(self._names)
@@ -140,7 +164,15 @@ class BootstrapResults:
         return ctx.interval_table(np.array(limits), self._names)
 
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Any:
-        """Return a statsmodels Summary, with intervals as from `conf_int`."""
+        """Return a statsmodels Summary, with intervals as from `conf_int`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> "bca" in res.bootstrap(rng=0).summary(method="bca").as_text()
+        True
+        """
         columns = {"estimate": self.params, "bias": self.bias, "std err": self.bse}
         frame = pd.DataFrame(columns).assign(
             **ctx.limit_columns(self.conf_int(alpha, method).to_numpy(), alpha)
@@ -151,10 +183,18 @@ class BootstrapResults:
             ("No. Resamples", len(self._values)),
             ("No. Failed", len(self.failed)),
         ]
-        notes = [caveat.text for caveat in self._context.caveats] + self._failures
+        notes = [caveat.text for caveat in self._context.caveats] + self._notes + self._failures
         return ctx.summary("Bootstrap Results", self._context.heading, facts, [frame], notes)
 
     def plot(self, params: Any = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw a histogram of the replicates of each of `params`; `ax` needs a single one."""
+        """Draw a histogram of the replicates of each of `params`; `ax` needs a single one.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.bootstrap(rng=0).plot("k").axes[0].get_xlabel()
+        'k'
+        """
         which = positions(params, self._names)
         return plots.plot_replicates(self.replicates.iloc[:, which], self.params.iloc[which], ax)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nljack._common import FloatArray
+from nljack._common import FloatArray, warn
 from nljack.diagnostics.curvature import Curvature
 from nljack.engine.fit import Fit
 from nljack.engine.problem import Problem
 from nljack.engine.solution import Solution
+from nljack.errors import InferenceWarning
 from nljack.formula.specification import Specification
 from nljack.formula.values import bounds
 from nljack.inference.covariance import Recipe, Wald
@@ -56,6 +57,23 @@ class Context:
     def caveats(self) -> list[notes.Caveat]:
         """What is wrong with the fit itself."""
         return notes.caveats(self.fit, self.spec.labels)
+
+    @cached_property
+    def covariance_notes(self) -> list[str]:
+        """What is wrong with the standard errors of this `cov_type`."""
+        if not self.recipe.is_sandwich:
+            return []
+        what = f"cov_type={self.recipe.kind!r}"
+        return notes.unseen_notes(
+            self.solution, self.recipe.groups, self.spec.labels, what, "the default cov_type"
+        )
+
+    def check_errors(self, what: str, equal_variances: bool, remedy: str = "") -> list[str]:
+        """Warn if the `cov_type` denies that the errors are as `what` assumes; return the note."""
+        found = notes.unheeded(self.recipe, what, equal_variances, remedy)
+        for note in found:
+            warn(note, InferenceWarning)
+        return found
 
     @property
     def heading(self) -> list[tuple[str, str]]:

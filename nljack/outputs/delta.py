@@ -56,15 +56,41 @@ class DeltaResults:
         return ctx.by_name(self._bias + self._gradient @ self._context.curvature.bias, self._names)
 
     def cov_params(self) -> pd.DataFrame:
-        """Return their covariance matrix."""
+        """Return their covariance matrix.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.delta_method("log(2)/k").cov_params().round(2)
+                  log(2)/k
+        log(2)/k      0.57
+        """
         return ctx.table(self._estimate.cov, self._names, self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return Wald intervals, with columns 0 and 1."""
+        """Return Wald intervals, with columns 0 and 1.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.delta_method("log(2)/k").conf_int(alpha=0.1).round(1)
+                     0     1
+        log(2)/k  16.2  18.9
+        """
         return ctx.interval_table(self._estimate.interval(check_alpha(alpha)), self._names)
 
     def summary(self, alpha: float = 0.05) -> Any:
-        """Return a statsmodels Summary."""
+        """Return a statsmodels Summary.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> "17.51" in res.delta_method("log(2)/k").summary().as_text()
+        True
+        """
         context = self._context
         frame = pd.DataFrame({"estimate": self.params, "bias": self.bias, "std err": self.bse})
         frame = frame.assign(**ctx.limit_columns(self.conf_int(alpha).to_numpy(), alpha))
@@ -77,5 +103,5 @@ class DeltaResults:
             context.heading,
             facts,
             [frame],
-            [c.text for c in context.caveats],
+            [c.text for c in context.caveats] + context.covariance_notes,
         )

@@ -89,7 +89,15 @@ class Influence:
         return self._measures.score.copy()
 
     def summary_frame(self) -> pd.DataFrame:
-        """Return statsmodels' columns, then `jacobian_leverage` and `superleverage`."""
+        """Return statsmodels' columns, then `jacobian_leverage` and `superleverage`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.get_influence().summary_frame()["hat_diag"].head(2).round(2).tolist()
+        [0.4, 0.24]
+        """
         found, spec, jacobian = self._measures, self._context.spec, self.jacobian_leverage
         columns = {
             f"dfb_{name}": column for name, column in zip(spec.labels, found.dfbetas.T, strict=True)
@@ -172,7 +180,15 @@ class Nonlinearity:
         return self._by_parameter(self._curvature.skewness)
 
     def summary(self) -> Any:
-        """Return a statsmodels Summary."""
+        """Return a statsmodels Summary.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> "RMS Intrinsic" in res.nonlinearity().summary().as_text()
+        True
+        """
         context = self._context
         facts = [
             ("RMS Intrinsic", self.rms_intrinsic),
@@ -189,7 +205,7 @@ class Nonlinearity:
             }
         )
         notes = [c.text for c in context.caveats] + nonlinearity_notes(
-            self._curvature, context.spec.labels
+            self._curvature, context.spec.labels, context.recipe
         )
         return ctx.summary("Measures of Nonlinearity", context.heading, facts, [frame], notes)
 
@@ -218,7 +234,15 @@ class DesignMoments:
         return f"<DesignMoments: expected over true variance>\n{self.summary_frame().round(3)}"
 
     def summary_frame(self) -> pd.DataFrame:
-        """Return each expected variance over the true one; 1 is unbiased."""
+        """Return each expected variance over the true one; 1 is unbiased.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.design_moments().summary_frame()["weighted"].round(2).to_dict()
+        {'a': 0.85, 'k': 0.97}
+        """
         expected = (self.expected_usual, self.expected_balanced, self.expected_weighted)
         with np.errstate(all="ignore"):
             ratios = np.column_stack([np.diag(e) / np.diag(self.cov_estimate) for e in expected])

@@ -55,7 +55,7 @@ def summary(context: ctx.Context, goodness: Goodness, alpha: float) -> Any:
 
 def _notes(context: ctx.Context) -> list[str]:
     spec, solution = context.spec, context.solution
-    found = [caveat.text for caveat in context.caveats]
+    found = [caveat.text for caveat in context.caveats] + context.covariance_notes
     for count, why in ((spec.nmissing, "missing values"), (spec.nweightless, "zero weight")):
         if count:
             found.append(
@@ -70,6 +70,9 @@ def _notes(context: ctx.Context) -> list[str]:
         )
     if context.fit.status != Status.CONVERGED or solution.is_exact:
         return found
+    found += notes.known_variance_notes(solution, context.recipe)
+    if not context.recipe.is_sandwich:
+        found += notes.outlier_notes(solution, spec.index)
     if (alone := is_indispensable(leverage(solution, "tangent"))).any():
         found.append(
             f"Leverage is 1 in {rows_phrase(spec.index[alone])}: part of the fit rests on that "
@@ -88,4 +91,4 @@ def _notes(context: ctx.Context) -> list[str]:
             "Curvature was not checked, as that is slow for so many parameters. Call "
             "nonlinearity().",
         ]
-    return found + notes.nonlinearity_notes(context.curvature, spec.labels)
+    return found + notes.nonlinearity_notes(context.curvature, spec.labels, context.recipe)

@@ -38,7 +38,8 @@ def _contrast(
         if cov.shape != (len(labels),) * 2 or not np.isfinite(cov[np.ix_(used, used)]).all():
             raise InputError(f"cov_p must be a finite covariance matrix for {listing(labels, 12)}.")
         estimate = estimate._replace(factor=matrix[:, used] @ square_root(cov[np.ix_(used, used)]))
-    if np.isnan(estimate.bse).any():
+    on_bound = cov_p is None and matrix[:, context.solution.tangent.held].any()
+    if on_bound or np.isnan(estimate.bse).any():
         raise FitError(
             "This hypothesis is about a parameter that has no standard error; the summary says "
             "why. Fit the restricted model with fixed=, and use compare_f_test."
@@ -75,10 +76,7 @@ def wald_test(
 
     estimate, matrix, targets = _contrast(context, hypothesis, cov_p)
     count = len(matrix)
-    spread = estimate.factor if estimate.bse.all() else matrix
-    with np.errstate(all="ignore"):
-        unit = np.nan_to_num(spread / np.hypot.reduce(spread, axis=1)[:, None])
-    if np.linalg.matrix_rank(unit, tol=1e-12) < count:
+    if (estimate if estimate.bse.all() else estimate._replace(factor=matrix)).is_flat:
         raise InputError(
             f"The {count} constraints cannot be tested jointly: one follows from the others, or "
             "there are too few clusters for so many. Leave some out."
@@ -131,10 +129,11 @@ def _nested(full: Context, restricted: Context) -> tuple[float, int]:
             "The restricted model fits better than the full one, so either it is not nested in it "
             "or the full fit missed its minimum. Compare models that are not nested by aic."
         )
-    if full.recipe.kind not in ("nonrobust", "expected", "observed"):
+    full.check_errors("This test", equal_variances=True)
+    if full.recipe.kind == "fixed scale":
         warn(
-            f"This test estimates one error variance, and ignores cov_type={full.recipe.kind!r}. "
-            "f_test respects it.",
+            "This test ignores cov_type='fixed scale', and estimates the error variance. "
+            "f_test() does not.",
             InferenceWarning,
         )
     if any(

@@ -66,26 +66,36 @@ def inverse_predict(
         curve, se = curve_and_se(context, along(context.spec, x, others, grid))
         return curve, multiplier * np.hypot(se, noise)
 
-    # A spline has no value beyond its data, so a sub-model in x is searched only within them.
-    calibration = Calibration(band, observed, (low, high), x not in context.spec.covariates)
+    try:
+        calibration = Calibration(band, observed, (low, high), beyond=True)
+    except InputError:  # a spline in a sub-model has no value beyond its data
+        calibration = Calibration(band, observed, (low, high), beyond=False)
     targets = y if isinstance(y, pd.Series) else pd.Series(np.asarray(y, dtype=object).ravel())
     rows, places, unmet = [], [], []
     for place, target in enumerate(check_number("y", value) for value in targets):
         roots = calibration.roots(target, extrapolate=limits is None)
-        for k, root in enumerate(roots, start=1):
-            notes = [f"solution {k} of {len(roots)}"] * (len(roots) > 1)
-            notes += ["outside the data"] * (not observed.min() <= root.x <= observed.max())
-            rows.append((target, *root, "; ".join(notes)))
         if not roots:
-            rows.append((target, np.nan, np.nan, np.nan, "no solution"))
             unmet.append(target)
-        places += [place] * max(len(roots), 1)
+        for k, root in enumerate(roots or [calibration.near_miss(target)], start=1):
+            notes = {
+                "no solution": not roots,
+                f"solution {k} of {len(roots)}": len(roots) > 1,
+                "outside the data": root.x < observed.min() or root.x > observed.max(),
+                "interval cut at 0": root.lower == 0 and calibration.stops_at_zero,
+                "interval runs off the data": np.isnan(root.lower) != np.isnan(root.upper),
+            }
+            rows.append((target, *root, "; ".join(note for note, holds in notes.items() if holds)))
+            places.append(place)
     if unmet:
         reached = calibration.curve[calibration.within & np.isfinite(calibration.curve)]
+        further = ""
+        if limits is None and calibration.beyond:
+            above = " above 0" * calibration.stops_at_zero
+            further = f", and it does not get there at any other {x!r}{above}"
         warn(
             f"There is no solution for y = {listing(unmet)}: for {x!r} from {low:g} to {high:g} "
             f"the curve stays between {reached.min(initial=np.inf):g} and "
-            f"{reached.max(initial=-np.inf):g}. To search another range, pass limits=.",
+            f"{reached.max(initial=-np.inf):g}{further}. To search another range, pass limits=.",
             InferenceWarning,
         )
     columns = ["y", "estimate", "ci_lower", "ci_upper", "note"]

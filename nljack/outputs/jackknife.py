@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nljack._common import FloatArray, check_alpha, check_choice, check_number
-from nljack.errors import FitError, InputError
+from nljack.errors import InputError
 from nljack.formula.values import positions
 from nljack.inference.covariance import Estimate
 from nljack.outputs import context as ctx
@@ -201,13 +201,7 @@ class JackknifeResults:
         """
         facts = self._facts
         label = f"{self.kind} jackknife"
-        region = Ellipsoid(label, alpha, facts.names, params, self._centred(center, use_t))
-        if len(region.param_names) >= min(facts.usable.sum(), facts.deletions.units):
-            raise FitError(
-                "A joint region needs more replicates, and more rows or groups, than parameters. "
-                "Choose fewer with params=."
-            )
-        return region
+        return Ellipsoid(label, alpha, facts.names, params, self._centred(center, use_t))
 
     def outliers(self, threshold: float = _OUTLIER_SCORE) -> pd.DataFrame:
         """Return the deletions whose pseudo-values stand out, most extreme first.

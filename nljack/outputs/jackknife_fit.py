@@ -142,6 +142,9 @@ class Jackknives:
             fits = fits._replace(status=np.where(np.isnan(remaining), Status.SINGULAR, fits.status))
         found, status, unknown = quantities.at(context, fits, kind in pseudo.REFITTED)
         df = solution.df_resid if groups is None else deletions.units - 1
+        notes = [caveat.text for caveat in context.caveats] + _bound_notes(context, fits)
+        if groups is None:
+            notes += context.check_errors("A jackknife of rows", equal_variances=False)
         facts = Replicates(
             kind=kind,
             names=quantities.names,
@@ -156,7 +159,7 @@ class Jackknives:
             df=df,
             unknown=unknown,
             heading=context.heading,
-            notes=[caveat.text for caveat in context.caveats] + _bound_notes(context, fits),
+            notes=notes,
         )
         facts.warn_of_failures()
         if kind in pseudo.GAUSS_NEWTON and not solution.problem.mean.linear.all():

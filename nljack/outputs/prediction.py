@@ -36,19 +36,22 @@ def _rows(spec: Specification, exog: Any) -> tuple[Mean, Any, pd.Index]:
     return *spec.mean_on(table), table.index.copy()
 
 
-def _masked(values: FloatArray, absent: Any, index: pd.Index) -> FloatArray:
+def _curve(mean: Mean, theta: FloatArray, absent: Any, index: pd.Index) -> FloatArray:
+    """Return the mean, NaN in `absent` rows, with a warning if it is not finite in any other."""
+    values = np.full(len(index), np.nan)
+    present = mean.take(np.flatnonzero(~absent))
+    if present.nobs:
+        values[~absent] = present.values(theta[None])[0]
     if (bad := ~np.isfinite(values) & ~absent).any():
-        warn(
-            f"The curve is not finite in {rows_phrase(index[bad])}, which lie outside its domain.",
-            InferenceWarning,
-        )
-    return np.where(absent, np.nan, values)
+        why = present.refusal(theta) or "That is outside its domain."
+        warn(f"The curve is not finite in {rows_phrase(index[bad])}. {why}", InferenceWarning)
+    return values
 
 
 def predict(spec: Specification, theta: FloatArray, exog: Any) -> pd.Series:
     """Return the mean; NaN in rows with missing values."""
     mean, absent, index = _rows(spec, exog)
-    return pd.Series(_masked(mean.values(theta[None])[0], absent, index), index=index)
+    return pd.Series(_curve(mean, theta, absent, index), index=index)
 
 
 def curve_and_se(context: Context, mean: Mean) -> tuple[FloatArray, FloatArray]:
@@ -94,11 +97,12 @@ def get_prediction(context: Context, exog: Any, weights: Any) -> Any:
     from nljack.outputs.borrowed import PredictionResults
 
     mean, absent, index = _rows(context.spec, exog)
-    curve, se = curve_and_se(context, mean)
+    curve, se = _curve(mean, context.solution.theta, absent, index), np.full(len(index), np.nan)
+    se[~absent] = curve_and_se(context, mean.take(np.flatnonzero(~absent)))[1]
     noise = context.wald.variance / _new_weights(context.spec, exog, weights, index)
     df = context.wald.df
     return PredictionResults(
-        _masked(curve, absent, index), np.where(absent, np.nan, se) ** 2, noise,
+        curve, se**2, noise,
         df=df, dist="norm" if np.isinf(df) else "t", row_labels=index,
     )  # fmt: skip
 

@@ -34,6 +34,7 @@ def warn_if_improved(context: Context) -> None:
 
 def likelihood_intervals(context: Context, which: IntArray, alpha: float) -> pd.DataFrame:
     """Return where the profile of each parameter in `which` meets its cut-off."""
+    context.check_errors("The likelihood", equal_variances=True)
     limits = context.profiler.limits(which, t_quantile(check_alpha(alpha), context.likelihood_df))
     names = [context.spec.labels[j] for j in which]
     warn_if_improved(context)
@@ -66,6 +67,7 @@ class Profile(Mapping[str, pd.DataFrame]):
         self._context, labels = context, context.spec.labels
         self._which = positions(params, labels)
         cutoff = t_quantile(check_alpha(alpha), context.likelihood_df)
+        context.check_errors("The likelihood", equal_variances=True)
         context.profiler.ends(self._which, cutoff)  # all ends in one batch
         self._traces = {
             labels[j]: context.profiler.trace(int(j), cutoff, _POINTS_A_SIDE) for j in self._which
@@ -88,7 +90,16 @@ class Profile(Mapping[str, pd.DataFrame]):
         return table(np.column_stack([tau, theta]), range(len(tau)), [first, *labels])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return profile-likelihood intervals; an open end is infinite."""
+        """Return profile-likelihood intervals; an open end is infinite.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.profile("a").conf_int(alpha=0.1).round(1)
+              0     1
+        a  56.0  61.3
+        """
         return likelihood_intervals(self._context, self._which, alpha)
 
     def plot(
@@ -97,6 +108,13 @@ class Profile(Mapping[str, pd.DataFrame]):
         """Draw each trace beside its Wald line, with the cut-offs for `alpha`.
 
         `params` picks some of the traces; `ax` needs a single one.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.profile().plot("k").axes[0].get_xlabel()
+        'k'
         """
         context, names = self._context, list(self)
         traces = {}

@@ -83,6 +83,13 @@ class ConfidenceRegion(ABC):
         Returns
         -------
         bool, or for several points an array of bool
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.conf_region().contains([[60, 0.04], [60, 0.05]]).tolist()
+        [True, False]
         """
         several = isinstance(theta, pd.DataFrame) or np.asarray(theta, dtype=object).ndim == 2
         rows = (
@@ -106,6 +113,13 @@ class ConfidenceRegion(ABC):
         Returns
         -------
         DataFrame
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.conf_region().boundary().min().round(3).to_dict()
+        {'a': 54.585, 'k': 0.035}
         """
         if len(self._which) > 2:
             raise InputError(
@@ -136,6 +150,14 @@ class ConfidenceRegion(ABC):
         Returns
         -------
         matplotlib Figure
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> ax = res.conf_region().plot().axes[0]
+        >>> res.conf_region("wald").plot(ax).axes[0].get_ylabel()
+        'k'
         """
         if len(self._which) == 1:
             raise InputError("A region for one parameter is an interval. Use profile().plot().")
@@ -192,6 +214,13 @@ class Ellipsoid(ConfidenceRegion):
                 f"{listing(lacking)}; the summary says why. Choose others with params=, or use "
                 "method='likelihood'."
             )
+        noisy = (self._estimate.bse > 1e-10 * np.abs(self._estimate.value)).all()
+        if noisy and self._estimate.is_flat:
+            raise FitError(
+                f"There is no {method} region for {listing(self.param_names)} together: there are "
+                "too few clusters or replicates for so many, or one follows from the others. "
+                "Choose fewer with params=."
+            )
 
     def _is_bounded(self) -> bool:
         return True
@@ -220,6 +249,7 @@ class LikelihoodRegion(ConfidenceRegion):
             "likelihood", alpha, context.spec.labels, chosen, theta, context.likelihood_df
         )
         self._context = context
+        context.check_errors("The likelihood", equal_variances=True)
 
     def _limits(self) -> FloatArray:
         limits = self._context.profiler.limits(self._which, self._radius)

@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from nljack._common import listing
+from nljack._common import listing, warn
 from nljack.diagnostics.leverage import leverage
-from nljack.errors import FitError
+from nljack.errors import FitError, InferenceWarning
 from nljack.formula import values
 from nljack.formula.specification import Specification
 from nljack.outputs.context import Context
+
+# A variance estimated from fewer rows is off by a factor of 2 more often than one time in seven.
+_ENOUGH_ROWS = 10
 
 
 def by_group(context: Context, groups: Any) -> Specification:
@@ -23,6 +26,13 @@ def by_group(context: Context, groups: Any) -> Specification:
             f"The residuals say too little about the variance of group {listing(labels[starved])}. "
             "Merge it with another, so that each group has several rows that the curve does not "
             "pass through."
+        )
+    if (small := np.bincount(codes) < _ENOUGH_ROWS).any():
+        warn(
+            f"There are under {_ENOUGH_ROWS} rows in group {listing(labels[small])}. The weights "
+            "are then rough but are treated as known, so the intervals will be too short. Merge "
+            "groups, or keep the first fit with cov_type='HC3'.",
+            InferenceWarning,
         )
     weights = np.ones(len(spec.kept)) if spec.all_weights is None else spec.all_weights.copy()
     weights[spec.kept] /= (squares / np.bincount(codes))[codes]

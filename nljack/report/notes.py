@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nljack._common import BoolArray, FloatArray, IntArray, listing
+from nljack._common import EPS, BoolArray, FloatArray, IntArray, listing, rows_phrase
 from nljack.diagnostics.curvature import Curvature
+from nljack.diagnostics.deletion import remaining_share
+from nljack.diagnostics.leverage import unseen_axes, variance_share
 from nljack.engine.fit import Fit
+from nljack.engine.solution import Solution
 from nljack.engine.solver import REASONS, Status
 from nljack.errors import BoundWarning, ConvergenceWarning, IdentifiabilityWarning, NLJackWarning
-from nljack.inference.distributions import joint_quantile
+from nljack.inference.covariance import Recipe
+from nljack.inference.distributions import joint_pvalue, joint_quantile
 
 # Bates and Watts (1988) take a curvature of 0.3 / sqrt(F) as the limit of the linear
 # approximation. Skewness shows at 0.25 (Ratkowsky, 1990); at twice that, Wald limits are off by
@@ -20,6 +24,7 @@ _CURVATURE_LIMIT = 0.3
 _SKEWNESS_SHOWS, _SKEWNESS_LIMIT = 0.25, 0.5
 _SEVERE = 1.0  # for either measure
 _CONDITION_LIMIT = 1e7
+_RARE = 1e-3  # how often a sound model may draw a note about its residuals
 
 
 class Caveat(NamedTuple):
@@ -47,23 +52,29 @@ def caveats(fit: Fit, labels: Sequence[str]) -> list[Caveat]:
     elif (redundant := solution.redundant).any():
         if redundant.sum() == 1 and solution.problem.mean.expression.switches:
             effect = "a small change in it moves no fitted value, as for the place of a step"
-            remedy = "conf_int(method='likelihood') gives its range."
+            remedy = (
+                "the other standard errors treat it as known. conf_int(method='likelihood') gives "
+                "its range, and allows for it in the others."
+            )
         else:
             several = redundant.sum() > 1
             effect = "a change in one is undone by the others" if several else "it has no effect"
-            remedy = "Remove the redundancy from the formula, or hold a parameter with fixed=."
+            remedy = (
+                "the curve and the other parameters are unaffected. Remove the redundancy from the "
+                "formula, or hold a parameter with fixed=."
+            )
         found.append(Caveat(
             f"The data do not determine {_named(labels, redundant)}: {effect}. The value shown is "
-            "one of many and has no standard error; the curve and the other parameters are "
-            f"unaffected. {remedy}",
+            f"one of many and has no standard error; {remedy}",
             IdentifiabilityWarning,
         ))  # fmt: skip
     if fit.status == Status.CONVERGED and tangent.folds.any():
         found.append(Caveat(
             "The Jacobian is singular at this minimum, so there is no standard error for "
-            f"{_named(labels, solution.undetermined & ~solution.redundant)}. This is typical of "
-            "two rates that come out equal, or of a squared parameter at 0. Use "
-            "conf_int(method='likelihood'), or a simpler model.",
+            f"{_named(labels, solution.undetermined & ~solution.redundant)}, nor for a band or "
+            "anything else that depends on them. This is typical of two rates that come out equal, "
+            "or of a squared parameter at 0. Use conf_int(method='likelihood'), bootstrap(), or a "
+            "simpler model.",
             IdentifiabilityWarning,
         ))  # fmt: skip
     if tangent.held.any():
@@ -148,7 +159,7 @@ def critical_curvature(rank: int, df: float, alpha: float = 0.05) -> float:
     return float(np.sqrt(max(rank, 1) / joint_quantile(alpha, max(rank, 1), df)))
 
 
-def nonlinearity_notes(curvature: Curvature, labels: Sequence[str]) -> list[str]:
+def nonlinearity_notes(curvature: Curvature, labels: Sequence[str], recipe: Recipe) -> list[str]:
     """Return a line if the linear approximation behind Wald intervals is poor."""
     solution = curvature.solution
     worst = max(curvature.rms_parameter_effects, curvature.rms_intrinsic)
@@ -160,13 +171,76 @@ def nonlinearity_notes(curvature: Curvature, labels: Sequence[str]) -> list[str]
     verdict = "should not be trusted" if severe else "are only approximate"
     measures = f"skewness up to {skewness.max():.2g}, scaled curvature {relative:.2g}"
     if (skewed := skewness > _SKEWNESS_SHOWS).any():
-        return [
-            f"Wald intervals for {_named(labels, skewed)} {verdict} ({measures}). "
-            "Use conf_int(method='likelihood')."
-        ]
+        subject, remedy = f"Wald intervals for {_named(labels, skewed)}", "Use "
+    else:
+        subject, remedy = "Joint Wald regions and tests", "Use conf_region() and "
+    remedy += "conf_int(method='likelihood')."
+    if recipe.is_sandwich:  # the likelihood would trade one fault for a worse one
+        remedy = {
+            "cluster": "Compare conf_int(method='jackknife'), which deletes whole clusters.",
+            "HAC": "Other parameters, such as exp(logk) for k, may be nearer linear.",
+        }.get(recipe.kind, "Compare bootstrap('wild').conf_int().")
+    return [f"{subject} {verdict} ({measures}). {remedy}"]
+
+
+def unheeded(recipe: Recipe, what: str, equal_variances: bool, remedy: str = "") -> list[str]:
+    """Return a note if `what` assumes something of the errors that the `cov_type` denies."""
+    if recipe.kind in ("cluster", "HAC"):
+        assumed = "are independent"
+        others = ", jackknife(groups=...)" * (recipe.kind == "cluster")
+    elif recipe.is_sandwich and equal_variances:
+        assumed, others = "have equal variances, after any weights", ", jackknife()"
+    else:
+        return []
     return [
-        f"Joint Wald regions and tests {verdict} ({measures}). "
-        "Use conf_region() and conf_int(method='likelihood')."
+        f"{what} ignores cov_type={recipe.kind!r}, and assumes that the errors {assumed}. "
+        + (remedy or f"conf_int(){others} and f_test() do not.")
+    ]
+
+
+def unseen_notes(
+    solution: Solution, groups: IntArray | None, labels: Sequence[str], what: str, instead: str
+) -> list[str]:
+    """Return a note on the parameters whose spread `what` cannot tell from the residuals."""
+    share = variance_share(solution.tangent.root, unseen_axes(solution.q, groups))
+    unseen = solution.regular & (share > 0.1)
+    if not unseen.any():
+        return []
+    return [
+        f"{what} gives too small a standard error, or none, for {_named(labels, unseen)}: the fit "
+        f"follows a single {'row' if groups is None else 'cluster'} there, so no residual "
+        f"shows its error. Ignore those, or use {instead}."
+    ]
+
+
+def known_variance_notes(solution: Solution, recipe: Recipe) -> list[str]:
+    """Return a note if the residuals belie a variance that was given as known."""
+    if recipe.kind != "fixed scale":
+        return []
+    tail = joint_pvalue(solution.ssr / recipe.scale, solution.df_resid, np.inf)
+    if _RARE < tail < 1 - _RARE:
+        return []
+    verdict = "small, or the curve does not fit" if tail < 0.5 else "large"
+    return [
+        f"The residual variance is {solution.scale / recipe.scale:.3g} times the one given as "
+        f"known, which chance does not explain. The standard errors are too {verdict}. The "
+        "default cov_type estimates the variance."
+    ]
+
+
+def outlier_notes(solution: Solution, index: pd.Index) -> list[str]:
+    """Return a note if one row makes up most of the sum of squares, and not by chance."""
+    df = solution.df_resid
+    share = np.nan_to_num(solution.resid**2 / remaining_share(solution.q) / solution.ssr)
+    worst = share.argmax()
+    if df < 2 or share[worst] < 0.5:
+        return []
+    studentised = share[worst] * (df - 1) / max(1 - share[worst], EPS)  # squared
+    if len(index) * joint_pvalue(studentised, 1, df - 1) > _RARE:
+        return []
+    return [
+        f"There is an outlier in {rows_phrase(index[[worst]])}, which alone causes "
+        f"{min(share[worst], 1):.0%} of the sum of squares. Check it, and see get_influence()."
     ]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from nljack._common import BoolArray, FloatArray
 from nljack.diagnostics.deletion import remaining_share
+from nljack.engine.basins import Basins
 from nljack.engine.problem import Batch, Problem
 from nljack.engine.refit import solve
 from nljack.engine.solution import Solution
@@ -40,7 +41,8 @@ def resampled_fits(
     """Return the fits to `count` resamples; `variance` is that of a parametric one's errors."""
     problem = solution.problem
     errors = _errors(solution, kind, variance)
-    refit = partial(_refit, problem, solution.theta, ~solution.spare, kind, solution.fitted, errors)
+    starts = (solution.theta, ~solution.spare, Basins(solution))
+    refit = partial(_refit, problem, *starts, kind, solution.fitted, errors)
     return Outcome.join(
         list(runner.map(refit, seeded_chunks(count, problem.nobs, rng), "bootstrap"))
     )
@@ -50,6 +52,7 @@ def _refit(
     problem: Problem,
     start: FloatArray,
     free: BoolArray,
+    basins: Basins,
     kind: str,
     fitted: FloatArray,
     errors: FloatArray,
@@ -69,7 +72,8 @@ def _refit(
         else:
             drawn = errors * rng.standard_normal(shape)
         batch = Batch(problem, y=fitted + problem.unweigh(drawn))
-    return solve(batch, np.broadcast_to(start, (size, len(start))), free, SIMULATED)
+    found = solve(batch, np.broadcast_to(start, (size, len(start))), free, SIMULATED)
+    return basins.improve(batch, found, np.zeros(found.theta.shape, dtype=bool))
 
 
 def _third_moment(values: FloatArray) -> FloatArray:

@@ -13,13 +13,12 @@ import numpy as np
 from nljack._common import FloatArray, IntArray
 from nljack.diagnostics import deletion
 from nljack.engine.problem import Batch, Problem
-from nljack.engine.refit import solve
+from nljack.engine.refit import minimise_rest, solve
 from nljack.engine.solution import Solution, Tangent, linearise
 from nljack.engine.solver import Outcome, Settings
 from nljack.errors import InputError
 from nljack.inference.covariance import Estimate, Recipe, covariance_factor
 from nljack.inference.distributions import joint_quantile
-from nljack.inference.profile import minimise_rest
 from nljack.resampling import exact, expansion
 from nljack.resampling import pseudovalues as pseudo
 from nljack.resampling.bootstrap import SIMULATED
@@ -208,7 +207,7 @@ class _Samples:
             batch = Batch(self.problem, self.batch.y[sample], (1 - np.eye(n))[row])
             # A short Newton step is where the solver would go first, and it is already known.
             short = np.square(self.newton_shifts).sum(axis=2) < self.ssr[:, None] / self.df
-            short &= ~self.tangent.blind.any(axis=(1, 2))[:, None]
+            short[self.tangent.blind.any(axis=(1, 2))] = False
             starts = self.shifted(np.where(short[..., None], self.newton_shifts, 0))
             parts = [solve(batch, starts.reshape(-1, self.p), self.free, _DELETIONS)]
         found = Outcome.join(parts)
