@@ -71,3 +71,12 @@ def test_the_bootstrap_moves_a_kink_to_its_best_place():
     found = res.bootstrap("parametric", 999, rng=0).replicates["c"].dropna()
     assert len(found) > 980
     assert stats.ks_2samp(found.round(1), places.round(1)).pvalue > 0.01
+
+
+def test_resamples_whose_minimum_lies_on_a_kink_do_not_fail():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 10, 100)
+    data = {"x": x, "y": np.abs(x - 5) + rng.normal(0, 0.5, 100)}
+    boot = NonlinearModel("y ~ a + b*abs(x - c)", data).fit().bootstrap(rng=0)
+    assert np.isclose(boot.replicates["c"].to_numpy()[:, None], x, 0, 1e-7).any()
+    assert boot.failed.empty

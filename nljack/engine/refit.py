@@ -94,6 +94,8 @@ def _settle_on_kinks(
     settled.put(worse, stalled.take(worse))
     # Rounding can leave a tiny dip where the true kink has none. Then the solver moves on.
     onward = iterate(batch, settled.theta, free, settings._replace(maxiter=15))
-    better = (onward.ssr < settled.ssr * (1 - 1e-10)) | (onward.status < settled.status)
+    # If it only creeps nearer the same kink, it gains a trifle and never converges.
+    trifle = np.where(onward.status > settled.status, 1e-8, 1e-10)
+    better = (onward.ssr < settled.ssr * (1 - trifle)) | (onward.status < settled.status)
     settled.put(better, onward.take(better))
     return settled
