@@ -208,7 +208,9 @@ class _Samples:
             # A short Newton step is where the solver would go first, and it is already known.
             short = np.square(self.newton_shifts).sum(axis=2) < self.ssr[:, None] / self.df
             short[self.tangent.blind.any(axis=(1, 2))] = False
-            starts = self.shifted(np.where(short[..., None], self.newton_shifts, 0))
+            # The others start beside any fold, since a deletion can turn it into a ridge.
+            beside = self.plane[3][:, None]
+            starts = np.where(short[..., None], self.shifted(self.newton_shifts), beside)
             parts = [solve(batch, starts.reshape(-1, self.p), self.free, _DELETIONS)]
         found = Outcome.join(parts)
         theta = np.where(found.converged[:, None], self.relabel(found.theta), np.nan)
