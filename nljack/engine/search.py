@@ -186,10 +186,8 @@ class Search:
         top = pool.theta[: levels[1] if len(levels) > 1 else None]
         twins = [0]
         for k in range(1, len(top)):
-            if (
-                len(twins) < _TWINS
-                and not np.isclose(top[k], top[twins], 0.02, 0).all(axis=1).any()
-            ):
+            known = np.isclose(top[k], top[twins], 0.02, 0).all(axis=1).any()
+            if len(twins) < _TWINS and not known:
                 twins.append(k)
         chosen = np.unique(np.concatenate([levels[:_FINALISTS], minima[:2], twins]))
         settings = Settings(tol=1e-7, careful=True, project=True, maxiter=60)

@@ -29,9 +29,7 @@ def _contrast(
     matrix, targets = linear_constraint(hypothesis, labels)
     estimate = context.wald.of(matrix @ theta, matrix)
     if cov_p is not None:
-        if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p.columns) == set(
-            labels
-        ):
+        if isinstance(cov_p, pd.DataFrame) and {*cov_p.index} == {*cov_p.columns} == {*labels}:
             cov_p = cov_p.loc[labels, labels]
         cov = np.asarray(cov_p, dtype=float)
         used = matrix.any(axis=0)
@@ -112,12 +110,8 @@ def _nested(full: Context, restricted: Context) -> tuple[float, int]:
             "compared. Fit both to the same ones."
         )
     # A bound that happens to be active does not make a model smaller.
-    drop = int(
-        sum(
-            sign * (c.solution.rank + c.solution.tangent.held.sum())
-            for sign, c in ((1, full), (-1, restricted))
-        )
-    )
+    large, small = (c.solution.rank + c.solution.tangent.held.sum() for c in (full, restricted))
+    drop = int(large - small)
     if drop <= 0:
         raise InputError(
             "The restricted model must have fewer parameters than this one. Call the test on the "
@@ -150,11 +144,7 @@ def _nested(full: Context, restricted: Context) -> tuple[float, int]:
 def compare_f(full: Context, restricted: Context) -> Comparison:
     """Return the extra-sum-of-squares test."""
     rise, drop = _nested(full, restricted)
-    df = (
-        restricted.solution.problem.nobs
-        - full.solution.rank
-        - int(full.solution.tangent.held.sum())
-    )
+    df = full.solution.df_resid - int(full.solution.tangent.held.sum())
     with np.errstate(all="ignore"):
         distance = float(rise / np.float64(full.solution.ssr / df))
     return Comparison(distance / drop, float(joint_pvalue(distance, drop, df)), float(drop))
