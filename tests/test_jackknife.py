@@ -472,7 +472,7 @@ def test_bad_arguments_to_the_results(curve):
         jack.outliers(-1)
     with pytest.raises(InputError, match="same rows and parameters"):
         jack.plot(curve.jackknife(func="a/b"))
-    with pytest.raises(FitError, match="too few clusters or replicates"):
+    with pytest.raises(FitError, match="more replicates"):
         curve.jackknife(groups=np.arange(15) % 2).conf_region()
     with pytest.raises(DataError):
         curve.jackknife(groups=pd.Series(WARDS, index=range(100, 115)))
@@ -516,3 +516,15 @@ def test_refits_are_minima_that_scipy_cannot_improve(seed, d):
     fit = optimize.least_squares(lambda t: t[0] * np.exp(t[1] * rest.x) - rest.y, [5, -0.7])
     assert jack.replicate_ssr.iloc[-1] <= 2 * fit.cost * (1 + 1e-12)
     assert_allclose(jack.replicates.iloc[-1], fit.x, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("mean", "origin", "count", "d"),
+    [("1/(1 + exp((m - x)/s))", 1.7e9, 2, 1), ("a + b/(1 + exp((m - x)/s))", 0, 4, 2)],
+)
+def test_a_region_needs_more_groups_than_parameters(mean, origin, count, d):
+    x = np.linspace(-5, 5, 60)
+    y = 1 / (1 + np.exp(-x)) + np.random.default_rng(0).normal(0, 0.01, 60)
+    res = NonlinearModel(f"y ~ {mean}", {"x": origin + x, "y": y}).fit()
+    with pytest.raises(FitError, match="more rows or groups"):
+        res.jackknife(groups=np.arange(60) % count, d=d).conf_region()

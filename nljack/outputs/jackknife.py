@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nljack._common import FloatArray, check_alpha, check_choice, check_number
-from nljack.errors import InputError
+from nljack.errors import FitError, InputError
 from nljack.formula.values import positions
 from nljack.inference.covariance import Estimate
 from nljack.outputs import context as ctx
@@ -200,6 +200,12 @@ class JackknifeResults:
         (True, False)
         """
         facts = self._facts
+        # Counted, since the covariance's rank misses overlapping subsets and tiny spreads.
+        if len(positions(params, facts.names)) >= min(facts.usable.sum(), facts.deletions.units):
+            raise FitError(
+                "A joint region needs more replicates, and more rows or groups, than parameters. "
+                "Choose fewer with params=."
+            )
         label = f"{self.kind} jackknife"
         return Ellipsoid(label, alpha, facts.names, params, self._centred(center, use_t))
 
