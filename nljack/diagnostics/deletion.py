@@ -77,17 +77,27 @@ class Measures(NamedTuple):
     score: FloatArray  # Hinkley (1977), eq. 4.1
 
 
-def measures(solution: Solution) -> Measures:
-    """Return the diagnostics. Residuals that are only rounding are not studentised."""
-    q, resid, root = solution.q, solution.resid, solution.tangent.root
-    leverage, rest = tangent_leverage(q), remaining_share(q)
+def studentised(solution: Solution) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the internally and externally studentised residuals, and sigma without each row.
+
+    Residuals that are only rounding are not studentised.
+    """
+    resid, rest = solution.resid, remaining_share(solution.q)
     scale = np.nan if solution.is_exact else solution.scale
     with np.errstate(all="ignore"):
-        dfbeta = np.where(solution.regular, -gauss_newton_shifts(q, resid) @ root.T, np.nan)
         internal = resid / np.sqrt(scale * rest)
         left = np.maximum(solution.df_resid - internal**2, 0)
         deleted_sigma = np.sqrt(scale * left / (solution.df_resid - 1 or np.nan))
-        external = resid / (deleted_sigma * np.sqrt(rest))
+        return internal, resid / (deleted_sigma * np.sqrt(rest)), deleted_sigma
+
+
+def measures(solution: Solution) -> Measures:
+    """Return the diagnostics."""
+    q, resid, root = solution.q, solution.resid, solution.tangent.root
+    leverage, rest = tangent_leverage(q), remaining_share(q)
+    internal, external, deleted_sigma = studentised(solution)
+    with np.errstate(all="ignore"):
+        dfbeta = np.where(solution.regular, -gauss_newton_shifts(q, resid) @ root.T, np.nan)
         dfbetas = dfbeta / np.hypot.reduce(root, axis=1) / deleted_sigma[:, None]
         odds = np.sqrt(leverage / rest)
         cooks = np.square(internal * odds) / solution.rank

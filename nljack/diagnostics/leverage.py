@@ -7,6 +7,7 @@ Jacobian one, Z (Z'Z - sum r_i W_i)^-1 Z', is q (I - bend)^-1 q'.
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
+from nljack.engine.linalg import unit_rows
 from nljack.engine.solution import Solution
 
 LEVERAGE_KINDS = ("jacobian", "tangent")
@@ -38,9 +39,7 @@ def unseen_axes(q: FloatArray, groups: IntArray | None) -> FloatArray:
 
 def variance_share(factor: FloatArray, axes: FloatArray) -> FloatArray:
     """Return how much of each row of a covariance `factor` lies along orthonormal `axes`."""
-    with np.errstate(all="ignore"):
-        unit = np.nan_to_num(factor / np.hypot.reduce(factor, axis=1)[:, None])
-    return np.asarray(np.square(unit @ axes.T).sum(axis=1))
+    return np.asarray(np.square(unit_rows(factor) @ axes.T).sum(axis=1))
 
 
 def _response(solution: Solution, kind: str) -> FloatArray:

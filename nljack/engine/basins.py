@@ -10,7 +10,7 @@ import numpy as np
 from nljack._common import BoolArray, FloatArray
 from nljack.engine.draws import draw
 from nljack.engine.problem import Batch
-from nljack.engine.refit import minimise_rest, solve
+from nljack.engine.refit import minimise_rest, scored, solve
 from nljack.engine.solution import Solution
 from nljack.engine.solver import Outcome, Status
 
@@ -20,7 +20,6 @@ _MOST_PLACES = 120
 # New errors hardly ever favour a place that is this many residual variances behind.
 _OUT_OF_REACH = 50
 _TRIES = 3
-_CELLS = 1_000_000  # problems times rows scored at once
 
 
 class Basins:
@@ -52,19 +51,12 @@ class Basins:
         """Refit from the most promising points, with the `held` (B, p) values as they are."""
         if not len(self.points) or held.all():
             return found
-        size, p = held.shape
         free = self.movable & ~held
-        starts = np.where(held, found.theta, self.points[:, None])
-        ssr = np.empty(starts.shape[:2])
-        step = max(_CELLS // (size * batch.problem.nobs), 1)
-        for part in (slice(k, k + step) for k in range(0, len(starts), step)):
-            each = np.tile(np.arange(size), len(starts[part]))
-            with np.errstate(all="ignore"):
-                theta, score = batch.take(each).project(starts[part].reshape(-1, p), free[each])
-            starts[part], ssr[part] = theta.reshape(-1, size, p), score.reshape(-1, size)
-        ranked = np.argsort(ssr, axis=0)[:_TRIES]
-        each = np.tile(np.arange(size), len(ranked))
-        again = solve(batch.take(each), starts[ranked.ravel(), each], free[each], patience=30)
+        starts = np.where(held[:, None], found.theta[:, None], self.points)
+        starts, ssr = scored(batch, starts, free)
+        ranked = np.argsort(ssr.T, axis=0)[:_TRIES]
+        each = np.tile(np.arange(len(held)), len(ranked))
+        again = solve(batch.take(each), starts[each, ranked.ravel()], free[each], patience=30)
         for other in map(again.take, np.split(np.arange(len(each)), len(ranked))):
             # A kink beyond all but one row fits that row in many ways, and is no estimate.
             better = (other.status == Status.CONVERGED) & (

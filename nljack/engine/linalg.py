@@ -12,6 +12,12 @@ def column_norms(matrix: FloatArray) -> FloatArray:
     return np.asarray(np.hypot.reduce(matrix, axis=-2, initial=0.0))
 
 
+def unit_rows(matrix: FloatArray) -> FloatArray:
+    """Return each row scaled to length 1; a row with no length becomes zeros."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(matrix / column_norms(matrix.T)[:, None])
+
+
 def qr_triangle(matrix: FloatArray) -> FloatArray:
     """Return the square R of each QR factorisation, padded with zeros if rows are few."""
     *batch, rows, width = matrix.shape

@@ -11,6 +11,7 @@ from nljack.engine.solver import Outcome, Settings, Status, Trace, iterate
 # Kinks are rounded over this share of the range of their switch, then over half of it.
 _KINK_WIDTH = 1e-6
 _CAREFUL_MAXITER = 100
+_CELLS = 1_000_000  # problems times rows scored at once
 
 
 def solve(
@@ -53,17 +54,28 @@ def solve(
     return outcome
 
 
+def scored(batch: Batch, starts: FloatArray, free: BoolArray) -> tuple[FloatArray, FloatArray]:
+    """Return `starts` (B, k, p) with their best linear parameters, and their sums of squares."""
+    size, tries, p = starts.shape
+    points, ssr = np.empty(starts.shape), np.empty((size, tries))
+    step = max(_CELLS // (size * batch.problem.nobs), 1)
+    for part in (slice(k, k + step) for k in range(0, tries, step)):
+        these = starts[:, part].reshape(-1, p)
+        each = np.repeat(np.arange(size), len(these) // size)
+        with np.errstate(all="ignore"):
+            theta, score = batch.take(each).project(these, free[each])
+        points[:, part], ssr[:, part] = theta.reshape(size, -1, p), score.reshape(size, -1)
+    return points, ssr
+
+
 def minimise_rest(batch: Batch, starts: FloatArray, free: BoolArray) -> Outcome:
     """Minimise over the `free` (B, p) parameters, from the best of `starts` (B, k, p) each."""
-    size, tries, p = starts.shape
-    problem = batch.problem
+    size, problem = len(starts), batch.problem
     starts = np.where(free[:, None], np.clip(starts, problem.lower, problem.upper), starts)
     if not free.any():
         return Outcome(starts[:, 0], batch.ssr(starts[:, 0]), np.zeros(size, dtype=np.intp))
-    each = np.repeat(np.arange(size), tries)
-    with np.errstate(all="ignore"):
-        points, ssr = batch.take(each).project(starts.reshape(-1, p), free[each])
-    best = np.arange(size) * tries + ssr.reshape(size, tries).argmin(axis=1)
+    points, ssr = scored(batch, starts, free)
+    best = np.arange(size), ssr.argmin(axis=1)
     if not (free & ~problem.mean.linear).any() and np.isinf([problem.lower, problem.upper]).all():
         return Outcome(points[best], ssr[best], np.zeros(size, dtype=np.intp))
     return solve(batch, points[best], free, patience=60)

@@ -11,7 +11,7 @@ import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
 from nljack.diagnostics.leverage import tangent_leverage, unseen_axes, variance_share
-from nljack.engine.linalg import column_norms
+from nljack.engine.linalg import column_norms, unit_rows
 from nljack.engine.solution import Solution, Tangent
 from nljack.inference.distributions import t_quantile
 
@@ -72,9 +72,7 @@ class Estimate(NamedTuple):
     @property
     def is_flat(self) -> bool:
         """Whether some combination of the values has no variance."""
-        with np.errstate(all="ignore"):
-            unit = np.nan_to_num(self.factor / self.bse[:, None])
-        return bool(np.linalg.matrix_rank(unit, tol=1e-12) < len(unit))
+        return bool(np.linalg.matrix_rank(unit_rows(self.factor), tol=1e-12) < len(self.factor))
 
     def interval(self, alpha: float) -> FloatArray:
         """Return lower and upper limits, shape (..., p, 2)."""

@@ -20,7 +20,7 @@ from nljack.outputs.context import Context
 
 
 def _rows(spec: Specification, exog: Any) -> tuple[Mean, Any, pd.Index]:
-    """Return the mean on `exog`, which rows have missing values, and their labels."""
+    """Return the mean on the complete rows of `exog`, which rows are not, and all their labels."""
     if exog is None:
         return spec.mean, np.zeros(len(spec.index), dtype=bool), spec.index.copy()
     needed = spec.needed
@@ -33,25 +33,29 @@ def _rows(spec: Specification, exog: Any) -> tuple[Mean, Any, pd.Index]:
     ):
         exog = {needed[0]: exog}
     table = Table(exog)
-    return *spec.mean_on(table), table.index.copy()
+    mean, absent = spec.mean_on(table)
+    return mean.take(np.flatnonzero(~absent)), absent, table.index.copy()
 
 
-def _curve(mean: Mean, theta: FloatArray, absent: Any, index: pd.Index) -> FloatArray:
-    """Return the mean, NaN in `absent` rows, with a warning if it is not finite in any other."""
-    values = np.full(len(index), np.nan)
-    present = mean.take(np.flatnonzero(~absent))
-    if present.nobs:
-        values[~absent] = present.values(theta[None])[0]
-    if (bad := ~np.isfinite(values) & ~absent).any():
-        why = present.refusal(theta) or "That is outside its domain."
+def _with_gaps(values: FloatArray, absent: Any) -> FloatArray:
+    """Return the complete rows' `values` on all rows, with NaN in the `absent` ones."""
+    spread = np.full(len(absent), np.nan)
+    spread[~absent] = values
+    return spread
+
+
+def _warn_if_undefined(mean: Mean, theta: FloatArray, curve: FloatArray, index: pd.Index) -> None:
+    if (bad := ~np.isfinite(curve)).any():
+        why = mean.refusal(theta) or "That is outside its domain."
         warn(f"The curve is not finite in {rows_phrase(index[bad])}. {why}", InferenceWarning)
-    return values
 
 
 def predict(spec: Specification, theta: FloatArray, exog: Any) -> pd.Series:
     """Return the mean; NaN in rows with missing values."""
     mean, absent, index = _rows(spec, exog)
-    return pd.Series(_curve(mean, theta, absent, index), index=index)
+    curve = mean.values(theta[None])[0] if mean.nobs else np.empty(0)
+    _warn_if_undefined(mean, theta, curve, index[~absent])
+    return pd.Series(_with_gaps(curve, absent), index=index)
 
 
 def curve_and_se(context: Context, mean: Mean) -> tuple[FloatArray, FloatArray]:
@@ -97,12 +101,12 @@ def get_prediction(context: Context, exog: Any, weights: Any) -> Any:
     from nljack.outputs.borrowed import PredictionResults
 
     mean, absent, index = _rows(context.spec, exog)
-    curve, se = _curve(mean, context.solution.theta, absent, index), np.full(len(index), np.nan)
-    se[~absent] = curve_and_se(context, mean.take(np.flatnonzero(~absent)))[1]
+    curve, se = curve_and_se(context, mean)
+    _warn_if_undefined(mean, context.solution.theta, curve, index[~absent])
     noise = context.wald.variance / _new_weights(context.spec, exog, weights, index)
     df = context.wald.df
     return PredictionResults(
-        curve, se**2, noise,
+        _with_gaps(curve, absent), _with_gaps(se**2, absent), noise,
         df=df, dist="norm" if np.isinf(df) else "t", row_labels=index,
     )  # fmt: skip
 

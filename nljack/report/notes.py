@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nljack._common import EPS, BoolArray, FloatArray, IntArray, listing, rows_phrase
+from nljack._common import BoolArray, FloatArray, IntArray, listing, rows_phrase
 from nljack.diagnostics.curvature import Curvature
-from nljack.diagnostics.deletion import remaining_share
+from nljack.diagnostics.deletion import studentised
 from nljack.diagnostics.leverage import unseen_axes, variance_share
 from nljack.engine.fit import Fit
 from nljack.engine.solution import Solution
 from nljack.engine.solver import REASONS, Status
 from nljack.errors import BoundWarning, ConvergenceWarning, IdentifiabilityWarning, NLJackWarning
 from nljack.inference.covariance import Recipe
-from nljack.inference.distributions import joint_pvalue, joint_quantile
+from nljack.inference.distributions import joint_pvalue, joint_quantile, t_pvalue
 
 # Bates and Watts (1988) take a curvature of 0.3 / sqrt(F) as the limit of the linear
 # approximation. Skewness shows at 0.25 (Ratkowsky, 1990); at twice that, Wald limits are off by
@@ -230,13 +230,12 @@ def known_variance_notes(solution: Solution, recipe: Recipe) -> list[str]:
 
 def outlier_notes(solution: Solution, index: pd.Index) -> list[str]:
     """Return a note if one row makes up most of the sum of squares, and not by chance."""
-    df = solution.df_resid
-    share = np.nan_to_num(solution.resid**2 / remaining_share(solution.q) / solution.ssr)
+    df, (internal, external, _) = solution.df_resid, studentised(solution)
+    share = np.nan_to_num(internal**2 / df)
     worst = share.argmax()
     if df < 2 or share[worst] < 0.5:
         return []
-    studentised = share[worst] * (df - 1) / max(1 - share[worst], EPS)  # squared
-    if len(index) * joint_pvalue(studentised, 1, df - 1) > _RARE:
+    if len(index) * t_pvalue(external[worst], df - 1) > _RARE:
         return []
     return [
         f"There is an outlier in {rows_phrase(index[[worst]])}, which alone causes "

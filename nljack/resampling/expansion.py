@@ -14,7 +14,7 @@ import numpy as np
 from nljack._common import BoolArray, FloatArray, IntArray, row_dots
 from nljack.diagnostics.curvature import Curvature
 from nljack.diagnostics.deletion import row_information
-from nljack.engine.linalg import congruent
+from nljack.engine.linalg import congruent, unit_rows
 from nljack.engine.problem import Local, Problem
 from nljack.engine.solution import Solution
 from nljack.engine.solver import Outcome, Settings, iterate
@@ -126,7 +126,7 @@ def _attempt(
     error *= _MARGIN / (stiffness[0] * (1 - _MOST_LEVERAGE))
     # The root-mean-square shift of the least moved parameter, measured in u.
     plausible = u[usable & (error < 0.01 * reach * np.sqrt(squared) + noise)]
-    unit = (chart.root / np.hypot.reduce(chart.root, axis=1)[:, None])[~solution.undetermined]
+    unit = unit_rows(chart.root)[~solution.undetermined]
     squares = row_dots(unit @ (plausible.T @ plausible), unit)
     typical = np.sqrt(squares.min() / len(u)) if len(unit) else 0.0
     return found._replace(theta=theta), usable & (error <= _ACCURACY * typical + noise)
