@@ -34,8 +34,9 @@ from nljack.outputs.bootstrap import BootstrapResults
 from nljack.outputs.delta import DeltaResults
 from nljack.outputs.jackknife import JackknifeResults
 from nljack.outputs.jackknife_fit import Jackknives
+from nljack.outputs.likelihood_region import LikelihoodRegion
 from nljack.outputs.profile import Profile, likelihood_intervals
-from nljack.outputs.region import ConfidenceRegion, Ellipsoid, LikelihoodRegion
+from nljack.outputs.region import ConfidenceRegion, Ellipsoid
 from nljack.report import plots
 from nljack.resampling.jobs import Runner
 from nljack.resampling.subsets import MAX_SUBSETS

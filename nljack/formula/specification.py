@@ -112,6 +112,17 @@ class Specification:
         """The columns that sub-models use as categories."""
         return {name for design in self.designs.values() for name in design.factors}
 
+    @property
+    def notes(self) -> list[str]:
+        """What the summary says about how the data were read."""
+        dropped = ((self.nmissing, "missing values"), (self.nweightless, "zero weight"))
+        return [
+            f"{count:,} of {len(self.kept):,} rows {'was' if count == 1 else 'were'} dropped "
+            f"for {why}."
+            for count, why in dropped
+            if count
+        ]
+
     def _check_functions(self) -> None:
         terms = (*self.response.terms, *self.syntax.terms) if self.functions else ()
         for name, function in self.functions.items():

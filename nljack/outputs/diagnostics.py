@@ -11,7 +11,7 @@ from nljack.diagnostics import deletion, leverage, moments
 from nljack.formula.values import row_sigmas
 from nljack.inference.distributions import joint_pvalue
 from nljack.outputs import context as ctx
-from nljack.report.notes import critical_curvature, nonlinearity_notes
+from nljack.report.wald_notes import critical_curvature, nonlinearity_notes
 
 
 class Influence:

@@ -12,6 +12,7 @@ from nljack.inference.distributions import t_pvalue
 from nljack.inference.goodness import Goodness
 from nljack.outputs import context as ctx
 from nljack.report import notes
+from nljack.report.wald_notes import nonlinearity_notes
 
 # n * p^3 beyond which the curvature check would take many seconds.
 _MOST_CURVATURE_WORK = 2e10
@@ -56,12 +57,7 @@ def summary(context: ctx.Context, goodness: Goodness, alpha: float) -> Any:
 def _notes(context: ctx.Context) -> list[str]:
     spec, solution = context.spec, context.solution
     found = [caveat.text for caveat in context.caveats] + context.covariance_notes
-    for count, why in ((spec.nmissing, "missing values"), (spec.nweightless, "zero weight")):
-        if count:
-            found.append(
-                f"{count:,} of {len(spec.kept):,} rows {'was' if count == 1 else 'were'} dropped "
-                f"for {why}."
-            )
+    found += spec.notes
     found += notes.remarks(context.fit, spec.labels)
     if context.recipe.groups is not None and (clusters := context.recipe.groups.max() + 1) < 10:
         found.append(
@@ -91,4 +87,4 @@ def _notes(context: ctx.Context) -> list[str]:
             "Curvature was not checked, as that is slow for so many parameters. Call "
             "nonlinearity().",
         ]
-    return found + notes.nonlinearity_notes(context.curvature, spec.labels, context.recipe)
+    return found + nonlinearity_notes(context.curvature, spec.labels, context.recipe)

@@ -1,4 +1,4 @@
-"""Joint confidence regions: ellipsoids, and the true contours of the likelihood."""
+"""Joint confidence regions: what all kinds share, and ellipsoids."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -12,11 +12,8 @@ from nljack._common import FloatArray, IntArray, check_alpha, listing
 from nljack.engine.linalg import qr_triangle
 from nljack.errors import FitError, InputError
 from nljack.formula import values
-from nljack.inference.contour import Tracer
 from nljack.inference.covariance import Estimate
 from nljack.inference.distributions import joint_quantile
-from nljack.outputs.context import Context
-from nljack.outputs.profile import warn_if_improved
 from nljack.report import plots
 
 if TYPE_CHECKING:
@@ -238,35 +235,3 @@ class Ellipsoid(ConfidenceRegion):
         shape = qr_triangle(self._estimate.factor.T)
         circle = np.column_stack([np.cos(angle), np.sin(angle)])
         return [self._center + self._radius * circle @ shape]
-
-
-class LikelihoodRegion(ConfidenceRegion):
-    """The region in which the sum of squares stays below its cut-off."""
-
-    def __init__(self, context: Context, alpha: float, chosen: Any) -> None:
-        theta = context.solution.theta
-        super().__init__(
-            "likelihood", alpha, context.spec.labels, chosen, theta, context.likelihood_df
-        )
-        self._context = context
-        context.check_errors("The likelihood", equal_variances=True)
-
-    def _limits(self) -> FloatArray:
-        limits = self._context.profiler.limits(self._which, self._radius)
-        warn_if_improved(self._context)
-        return limits
-
-    def _is_bounded(self) -> bool:
-        return bool(np.isfinite(self._limits()).all())
-
-    def _distance(self, points: FloatArray) -> FloatArray:
-        return self._context.profiler.heights(self._which, points)
-
-    def _unit(self) -> FloatArray:
-        return np.asarray(self._radius * self._context.profiler.width[self._which])
-
-    def _trace(self) -> list[FloatArray]:
-        limits = self._limits()
-        if len(self._which) == 1:
-            return [limits.T]
-        return Tracer(self._context.profiler, self._which, self._radius).pieces()

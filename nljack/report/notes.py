@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from nljack._common import BoolArray, FloatArray, IntArray, listing, rows_phrase
-from nljack.diagnostics.curvature import Curvature
 from nljack.diagnostics.deletion import studentised
 from nljack.diagnostics.leverage import unseen_axes, variance_share
 from nljack.engine.fit import Fit
@@ -15,14 +14,8 @@ from nljack.engine.solution import Solution
 from nljack.engine.solver import REASONS, Status
 from nljack.errors import BoundWarning, ConvergenceWarning, IdentifiabilityWarning, NLJackWarning
 from nljack.inference.covariance import Recipe
-from nljack.inference.distributions import joint_pvalue, joint_quantile, t_pvalue
+from nljack.inference.distributions import joint_pvalue, t_pvalue
 
-# Bates and Watts (1988) take a curvature of 0.3 / sqrt(F) as the limit of the linear
-# approximation. Skewness shows at 0.25 (Ratkowsky, 1990); at twice that, Wald limits are off by
-# about half a standard error.
-_CURVATURE_LIMIT = 0.3
-_SKEWNESS_SHOWS, _SKEWNESS_LIMIT = 0.25, 0.5
-_SEVERE = 1.0  # for either measure
 _CONDITION_LIMIT = 1e7
 _RARE = 1e-3  # how often a sound model may draw a note about its residuals
 
@@ -34,7 +27,8 @@ class Caveat(NamedTuple):
     category: type[NLJackWarning]
 
 
-def _named(labels: Sequence[str], mask: BoolArray) -> str:
+def named(labels: Sequence[str], mask: BoolArray) -> str:
+    """Return the labels that `mask` picks, as a phrase."""
     return listing([label for label, chosen in zip(labels, mask, strict=True) if chosen], 10)
 
 
@@ -64,14 +58,14 @@ def caveats(fit: Fit, labels: Sequence[str]) -> list[Caveat]:
                 "formula, or hold a parameter with fixed=."
             )
         found.append(Caveat(
-            f"The data do not determine {_named(labels, redundant)}: {effect}. The value shown is "
+            f"The data do not determine {named(labels, redundant)}: {effect}. The value shown is "
             f"one of many and has no standard error; {remedy}",
             IdentifiabilityWarning,
         ))  # fmt: skip
     if fit.status == Status.CONVERGED and tangent.folds.any():
         found.append(Caveat(
             "The Jacobian is singular at this minimum, so there is no standard error for "
-            f"{_named(labels, solution.undetermined & ~solution.redundant)}, nor for a band or "
+            f"{named(labels, solution.undetermined & ~solution.redundant)}, nor for a band or "
             "anything else that depends on them. This is typical of two rates that come out equal, "
             "or of a squared parameter at 0. Use conf_int(method='likelihood'), bootstrap(), or a "
             "simpler model.",
@@ -79,7 +73,7 @@ def caveats(fit: Fit, labels: Sequence[str]) -> list[Caveat]:
         ))  # fmt: skip
     if tangent.held.any():
         found.append(Caveat(
-            f"The estimate of {_named(labels, tangent.held)} lies on a bound, so it has no "
+            f"The estimate of {named(labels, tangent.held)} lies on a bound, so it has no "
             "standard error, and the others treat it as known. conf_int(method='likelihood') "
             "gives an interval for it.",
             BoundWarning,
@@ -95,7 +89,7 @@ def _not_converged(fit: Fit, labels: Sequence[str]) -> str:
         remedy = "If x is a year or a time stamp, subtract an origin from it, as in (x - 2000)."
     elif fit.status == Status.SINGULAR:
         cause = (
-            f"it ended on a plateau, where {_named(labels, solution.undetermined)} no longer "
+            f"it ended on a plateau, where {named(labels, solution.undetermined)} no longer "
             "affect the curve separately"
         )
     elif fit.capped:
@@ -106,7 +100,7 @@ def _not_converged(fit: Fit, labels: Sequence[str]) -> str:
             loose = solution.undetermined | (spread > 10 * np.abs(solution.theta))
         if loose.any():
             cause += (
-                f". The data hardly determine {_named(labels, loose)}, and the best fit may lie at "
+                f". The data hardly determine {named(labels, loose)}, and the best fit may lie at "
                 "infinity"
             )
     return (
@@ -154,35 +148,6 @@ def remarks(fit: Fit, labels: Sequence[str]) -> list[str]:
     return found
 
 
-def critical_curvature(rank: int, df: float, alpha: float = 0.05) -> float:
-    """Return 1/sqrt(F): the curvature of a circle the size of the confidence region."""
-    return float(np.sqrt(max(rank, 1) / joint_quantile(alpha, max(rank, 1), df)))
-
-
-def nonlinearity_notes(curvature: Curvature, labels: Sequence[str], recipe: Recipe) -> list[str]:
-    """Return a line if the linear approximation behind Wald intervals is poor."""
-    solution = curvature.solution
-    worst = max(curvature.rms_parameter_effects, curvature.rms_intrinsic)
-    relative = worst / critical_curvature(solution.rank, solution.df_resid)
-    skewness = np.nan_to_num(np.abs(curvature.skewness)) * solution.regular
-    if not (relative > _CURVATURE_LIMIT or skewness.max() > _SKEWNESS_LIMIT):
-        return []
-    severe = max(relative, skewness.max()) > _SEVERE
-    verdict = "should not be trusted" if severe else "are only approximate"
-    measures = f"skewness up to {skewness.max():.2g}, scaled curvature {relative:.2g}"
-    if (skewed := skewness > _SKEWNESS_SHOWS).any():
-        subject, remedy = f"Wald intervals for {_named(labels, skewed)}", "Use "
-    else:
-        subject, remedy = "Joint Wald regions and tests", "Use conf_region() and "
-    remedy += "conf_int(method='likelihood')."
-    if recipe.is_sandwich:  # the likelihood would trade one fault for a worse one
-        remedy = {
-            "cluster": "Compare conf_int(method='jackknife'), which deletes whole clusters.",
-            "HAC": "Other parameters, such as exp(logk) for k, may be nearer linear.",
-        }.get(recipe.kind, "Compare bootstrap('wild').conf_int().")
-    return [f"{subject} {verdict} ({measures}). {remedy}"]
-
-
 def unheeded(recipe: Recipe, what: str, equal_variances: bool, remedy: str = "") -> list[str]:
     """Return a note if `what` assumes something of the errors that the `cov_type` denies."""
     if recipe.kind in ("cluster", "HAC"):
@@ -207,7 +172,7 @@ def unseen_notes(
     if not unseen.any():
         return []
     return [
-        f"{what} gives too small a standard error, or none, for {_named(labels, unseen)}: the fit "
+        f"{what} gives too small a standard error, or none, for {named(labels, unseen)}: the fit "
         f"follows a single {'row' if groups is None else 'cluster'} there, so no residual "
         f"shows its error. Ignore those, or use {instead}."
     ]
