@@ -1,13 +1,18 @@
-"""Array aliases, and the checks and phrases that every layer's messages share."""
+"""Array aliases, and the checks, phrases and care of warnings that every layer shares."""
 
 import difflib
+import functools
+import importlib
 import numbers
+import os
+import re
 import sys
+import threading
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +27,15 @@ Seed = int | np.random.Generator | np.random.SeedSequence | None
 EPS = float(np.finfo(np.float64).eps)
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 _USUAL_ALPHA = "For 95% confidence use alpha=0.05."
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_TURN = threading.RLock()
+if hasattr(os, "register_at_fork"):  # A child must not inherit a lock that another thread holds.
+    os.register_at_fork(
+        before=_TURN.acquire, after_in_parent=_TURN.release, after_in_child=_TURN.release
+    )
 
 
 def some(mask: Any) -> bool:
@@ -119,3 +133,40 @@ def warn(message: str, category: type[NLJackWarning]) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def in_turn(function: Callable[P, T]) -> Callable[P, T]:
+    """Let one thread at a time run code in which a library calls `warnings.catch_warnings`.
+
+    When two threads are inside that, the last to leave can put back the other's temporary filters
+    for good. So this package never calls it; but pandas does, whenever it converts a type. The
+    code must be brief, and call no function of the user's.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with _TURN:
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+@functools.cache
+@in_turn
+def load(module: str) -> Any:
+    """Import a slow library on first use, and take out the warning filters that it installs."""
+    before = list(warnings.filters)
+    try:
+        return importlib.import_module(module)
+    finally:
+        filters: Any = warnings.filters
+        for entry in [e for e in filters if e not in before and _is_from_library(*e[1:3])]:
+            filters.remove(entry)
+
+
+def _is_from_library(message: re.Pattern[str] | None, category: type[Warning]) -> bool:
+    """Whether a new filter is a library's, not one that another thread of the user's has added."""
+    if category.__module__.partition(".")[0] in ("numpy", "scipy", "statsmodels"):
+        return True
+    # scipy.sparse silences NumPy's advice against its matrix class.
+    return message is not None and "matrix subclass" in message.pattern

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import threading
 import time
 
 import joblib
@@ -104,6 +105,35 @@ def test_same_numbers_on_a_dask_cluster(client, serial, workers):
     with joblib.parallel_config(backend="dask"):
         assert_identical(everything(), serial)
     assert tasks_done(client) > before
+
+
+def locked_statistic():
+    lock = threading.Lock()
+
+    def statistic(values):
+        with lock:
+            return values.mean()
+
+    return statistic
+
+
+@dask_noise
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "dask"])
+def test_an_unpicklable_function_is_refused(client, backend):
+    with joblib.parallel_config(backend), pytest.raises(nljack.InputError, match="pickled"):
+        nljack.jackknife(locked_statistic(), np.arange(8.0), n_jobs=2)
+
+
+def test_the_multiprocessing_backend_refuses_a_lambda():
+    with joblib.parallel_config("multiprocessing"), pytest.raises(nljack.InputError, match="top"):
+        nljack.jackknife(lambda values: values.mean(), np.arange(8.0), n_jobs=2)
+
+
+@pytest.mark.parametrize(("backend", "n_jobs"), [("threading", 2), ("loky", None), ("loky", 1)])
+def test_a_function_that_stays_here_need_not_be_picklable(backend, n_jobs):
+    with joblib.parallel_config(backend):
+        found = nljack.jackknife(locked_statistic(), np.arange(8.0), n_jobs=n_jobs)
+    np.testing.assert_allclose(found.pseudovalues.iloc[:, 0], np.arange(8), atol=1e-12)
 
 
 class Terminal(io.StringIO):

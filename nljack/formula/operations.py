@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from nljack._common import load
+
 Operation = Callable[..., Any]
 
 
 def _special(name: str) -> Operation:
     def function(u: Any) -> Any:
-        import scipy.special
-
-        return getattr(scipy.special, name)(u)
+        return getattr(load("scipy.special"), name)(u)
 
     return function
 

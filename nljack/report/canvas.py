@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nljack._common import FloatArray
+from nljack._common import FloatArray, load
 from nljack.errors import InputError, MissingDependencyError
 from nljack.report.cells import one_line
 
@@ -36,6 +36,7 @@ _NAMED: weakref.WeakSet[Artist] = weakref.WeakSet()
 def panels(count: int, ax: Axes | None) -> tuple[Figure, list[Axes]]:
     """Return a new figure with a grid of `count` panels, or `ax` as the only panel."""
     try:
+        load("matplotlib.pyplot")
         from matplotlib import pyplot
         from matplotlib.axes import Axes
     except ImportError as error:
@@ -102,9 +103,28 @@ def describe(
         ax.set_title(one_line(title), fontsize="medium", **PLAIN)
 
 
+class _Label(str):
+    """An artist's label, which stays text in a legend that the user draws.
+
+    It equals the text, so the artist can be found by it. matplotlib draws `str(label)`, in which
+    dollar signs are escaped, or they would start mathtext.
+    """
+
+    def __str__(self) -> str:
+        parsed = load("matplotlib").rcParams["text.parse_math"]
+        return self.replace("$", r"\$") if parsed else self[:]
+
+
+class _Unconverted(str):
+    """Carries a `_Label` through `set_label`, which stores `str()` of its argument."""
+
+    def __str__(self) -> str:
+        return _Label(self[:])
+
+
 def name(artist: Artist, label: object) -> None:
     """Give an artist its entry in the next `legend`."""
-    artist.set_label(one_line(label))
+    artist.set_label(_Unconverted(one_line(label)))
     _NAMED.add(artist)
 
 
@@ -126,7 +146,8 @@ def legend(ax: Axes, rows: int = 0) -> None:
         handlelength=3,
     )
     for artist, key, text in zip(handles, box.legend_handles, box.get_texts(), strict=True):
-        text.set(text=artist.get_label(), **(PLAIN if artist in _NAMED else {}))
+        label: Any = artist.get_label()
+        text.set(text=label[:], **(PLAIN if artist in _NAMED else {}))
         if artist in _NAMED and isinstance(key, PathCollection):
             key.set_sizes([24])  # A fine dot would not show its shape.
     if beside and (layout := ax.figure.figure.get_layout_engine()):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nljack._common import EPS, FloatArray, listing
+from nljack._common import EPS, FloatArray, listing, load
 from nljack.errors import InputError
 from nljack.report.canvas import (
     GUIDE,
@@ -275,12 +275,10 @@ def _pseudovalue(kind: str) -> str:
 
 def _normal_scores(values: FloatArray) -> FloatArray:
     """Return the normal quantile of each finite value's rank, at Blom's plotting positions."""
-    from scipy.special import ndtri
-
     known = np.flatnonzero(np.isfinite(values))
     scores = np.full(len(values), np.nan)
     positions = (np.arange(len(known)) + 0.625) / (len(known) + 0.25)
-    scores[known[np.argsort(values[known])]] = ndtri(positions)
+    scores[known[np.argsort(values[known])]] = load("scipy.special").ndtri(positions)
     return scores
 
 

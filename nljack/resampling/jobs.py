@@ -5,16 +5,19 @@ how many workers there are.
 """
 
 import numbers
+import pickle
 import sys
+import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import numpy as np
 
+from nljack._common import load
 from nljack.errors import InputError
 
 T = TypeVar("T")
@@ -82,22 +85,54 @@ class Runner:
         unasked = self.n_jobs is None and "joblib" not in sys.modules
         if len(tasks) < 2 or self.n_jobs == 1 or unasked:
             return map(function, tasks)
-        import joblib
-
+        joblib = load("joblib")
+        backend = joblib.parallel.get_active_backend()[0]
         # joblib's old multiprocessing backend can only return everything at the end.
-        lazy = joblib.parallel.get_active_backend()[0].supports_return_generator
+        lazy = backend.supports_return_generator
         parallel = joblib.Parallel(self.n_jobs, return_as="generator" if lazy else "list")
+        stays_here = getattr(backend, "supports_sharedmem", False)
+        if not stays_here and backend.effective_n_jobs(parallel.n_jobs) != 1:
+            _check_can_be_sent(partial(function, tasks[0]), backend)
         # Dask scatters large arguments, and cannot replace those that a lost worker held.
         # Bound into the function, they travel with the task and can be sent again.
         return iter(parallel(joblib.delayed(partial(function, task))() for task in tasks))
 
 
-def _bar(label: str, done: int, total: int, forced: bool) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a notebook without ipywidgets gets the text bar
-        from tqdm.auto import tqdm
+def _check_can_be_sent(job: Callable[[], Any], backend: Any) -> None:
+    """Refuse a job that workers could not be given: some backends would wait for it for ever."""
+    joblib = load("joblib")
+    by_name = isinstance(backend, joblib.parallel.MultiprocessingBackend)
+    try:
+        if by_name:
+            pickle.loads(pickle.dumps(job))
+        else:  # by cloudpickle, as loky and Dask send it
+            pickle.dumps(joblib.wrap_non_picklable_objects(job))
+    except Exception as error:  # An object's own __reduce__ may raise anything.
+        remedy = (
+            "The multiprocessing backend takes only functions defined at the top of a module; "
+            "the default backend also takes lambdas and closures. Or use"
+            if by_name
+            else "Create any lock, open file or connection inside the function, or use"
+        )
+        raise InputError(
+            f"Your function or data cannot be pickled for the workers ({error}). {remedy} "
+            "n_jobs=1, or joblib.parallel_config(backend='threading')."
+        ) from error
 
-    watched = forced or "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
-    return tqdm(
-        desc=label, initial=done, total=total, unit="chunk", leave=forced, disable=not watched
-    )
+
+def _bar(label: str, done: int, total: int, forced: bool) -> Any:
+    """Return a progress bar, or None if nobody would see it."""
+    notebook = "ipykernel" in sys.modules
+    if not (forced or notebook or (sys.stderr and sys.stderr.isatty())):
+        return None
+    # Without ipywidgets a notebook gets the text bar, and tqdm.auto would warn of that.
+    bar = _bar_class("tqdm.auto" if notebook and find_spec("ipywidgets") else "tqdm.std")
+    return bar(desc=label, initial=done, total=total, unit="chunk", leave=forced)
+
+
+@cache
+def _bar_class(module: str) -> Any:
+    """Return a tqdm that leaves no thread running, and multiprocessing's start method unchosen."""
+    bar: Any = type("Bar", (load(module).tqdm,), {"monitor_interval": 0})
+    bar.set_lock(threading.RLock())
+    return bar

@@ -66,6 +66,7 @@ from typing import Any
 
 import numpy as np
 
+from nljack._common import in_turn
 from nljack.errors import StorageError
 from nljack.storage.values import Decoder, Encoder
 
@@ -76,6 +77,7 @@ _DOCUMENT = "nljack.json"
 _FOREIGN = "This is not a file of nljack results. Open a file that was written by save()."
 
 
+@in_turn
 def encode(state: dict[str, Any]) -> bytes:
     """Return the contents of a file that holds `state`.
 
@@ -104,6 +106,7 @@ def encode(state: dict[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
+@in_turn
 def decode(data: bytes) -> dict[str, Any]:
     """Return the state held in the contents of a file."""
     if data[:1] == b"\x80":
