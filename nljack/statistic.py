@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nljack._common import FloatArray, IntArray, Seed, generator, listing, warn
+from nljack._common import FloatArray, IntArray, Seed, generator, in_turn, listing, warn
 from nljack.engine.solver import Status
 from nljack.errors import DataError, InferenceWarning, InputError
 from nljack.formula.derived import UserFunction
-from nljack.formula.table import Table
+from nljack.formula.table import Table, in_native_order, is_labelled
 from nljack.formula.values import group_codes
 from nljack.outputs.jackknife import JackknifeResults
 from nljack.outputs.jackknife_fit import check_ddof, check_subsets
@@ -84,11 +84,13 @@ def jackknife(
         raise InputError(
             "The statistic comes first and must be a function: jackknife(np.mean, data)."
         )
-    data = _own_copy(data)
+    labelled = isinstance(data, pd.Series) or is_labelled(data)
+    data = _in_native_order(_own_copy(data))
     units = pd.RangeIndex(len(data)) if isinstance(data, np.ndarray) else data.index
     codes = None
     if groups is not None:
-        table = Table(data if isinstance(data, pd.DataFrame) else pd.DataFrame(index=units))
+        is_frame = isinstance(data, pd.DataFrame)
+        table = Table(data, labelled) if is_frame else Table.of_rows(units, labelled)
         codes, units = group_codes(table.label_argument(groups, "groups"), units)
     d, most = check_subsets(d, max_subsets)
     deletions = plan_deletions(len(data), d, codes, most, generator(rng))
@@ -127,6 +129,7 @@ def jackknife(
     return JackknifeResults(facts)
 
 
+@in_turn
 def _own_copy(data: Any) -> Any:
     """Return a copy of `data` as an array, Series or DataFrame."""
     if isinstance(data, pd.DataFrame | pd.Series | np.ma.MaskedArray) and data.ndim:
@@ -137,6 +140,8 @@ def _own_copy(data: Any) -> Any:
         raise DataError(f"{wanted}, not a tuple of samples. Join them with np.column_stack.")
     if hasattr(data, "columns"):  # as an array it would lose the names that the statistic uses
         raise DataError(f"{wanted}. Convert this table to pandas first, as with .to_pandas().")
+    if isinstance(data, dict) and not is_labelled(data):
+        _check_one_order(data)
     try:
         copy = pd.DataFrame(data) if isinstance(data, dict) else np.array(data)
     except ValueError:
@@ -144,6 +149,25 @@ def _own_copy(data: Any) -> Any:
     if copy.ndim == 0:
         raise DataError(f"{wanted}, not a {type(data).__name__}.")
     return copy
+
+
+def _check_one_order(columns: dict[Any, Any]) -> None:
+    """Refuse Series that pandas would reorder, while it left the arrays beside them as they are."""
+    series = {name: column for name, column in columns.items() if isinstance(column, pd.Series)}
+    table = Table(series, labelled=False)
+    for name, column in series.items():
+        table.match(column, f"Column {name!r}")
+
+
+@in_turn
+def _in_native_order(data: Any) -> Any:
+    """Return our own copy of the data in the byte order that pandas can take rows from."""
+    if isinstance(data, pd.DataFrame):
+        for position, dtype in enumerate(data.dtypes):
+            if isinstance(dtype, np.dtype) and not dtype.isnative:
+                data.isetitem(position, in_native_order(data.iloc[:, position]))
+        return data
+    return in_native_order(data) if isinstance(data.dtype, np.dtype) else data
 
 
 def _evaluate(
@@ -156,6 +180,7 @@ def _evaluate(
     return np.array(values), next(filter(None, errors), "")
 
 
+@in_turn
 def _roughness(function: UserFunction, data: Any, values: FloatArray) -> list[str]:
     """Return a note if the delete-one `values` show that the statistic is not smooth."""
     usable = ~np.isnan(values).any(axis=1)

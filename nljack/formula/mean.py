@@ -15,7 +15,7 @@ from nljack._common import BoolArray, FloatArray, IntArray, row_dots
 from nljack.formula.bridge import bridged, is_near
 from nljack.formula.expression import Expression
 from nljack.formula.numeric import recording
-from nljack.formula.program import Functions, Inputs, Program
+from nljack.formula.program import Functions, Inputs, Precisions, Program
 from nljack.formula.structure import width_name
 
 
@@ -44,6 +44,7 @@ class Mean:
     functions: Functions = field(default_factory=dict)
     links: Mapping[int, Link] = field(default_factory=dict)
     rounded: bool = False
+    precisions: Precisions = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the cached, bound programs.
@@ -116,7 +117,7 @@ class Mean:
     def nodes(self, nodes: Sequence[int], theta: FloatArray) -> list[Any]:
         """Return the values of any nodes of the expression's graph."""
         program = Program(self.expression.graph, nodes)
-        return program.bind(self.inputs, self.functions)(self.parameters(theta))
+        return program.bind(self.inputs, self.functions, self.precisions)(self.parameters(theta))
 
     def jet(
         self,
@@ -132,7 +133,7 @@ class Mean:
         if key not in self._bound:
             among = self.expression.linear if linear_only else tuple(range(len(self.slices)))
             plan = self.expression.plan(order, among, limits, self.rounded)
-            self._bound[key] = plan, plan.program.bind(self.inputs, self.functions)
+            self._bound[key] = plan, plan.program.bind(self.inputs, self.functions, self.precisions)
         plan, evaluate = self._bound[key]
         gaps = self.expression.gaps
         # One problem's parameters can be plain scalars, which halves the cost of a small fit.
@@ -149,7 +150,7 @@ class Mean:
 
     @cached_property
     def _gaps(self) -> Any:
-        return self.expression.gap_program.bind(self.inputs, self.functions)
+        return self.expression.gap_program.bind(self.inputs, self.functions, self.precisions)
 
     def values(self, theta: FloatArray) -> FloatArray:
         """Return the mean, shape (B, n)."""

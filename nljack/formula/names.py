@@ -22,7 +22,7 @@ def find_parameters(
     def no_column(syntax: Syntax, name: str, rule: str) -> InputError:
         hint = suggestion(name, table.names)
         return syntax.error(
-            f"{name!r} is not a column.{hint} {rule}{table.describe_columns()}", name
+            f"{name!r} is not a column.{hint} {rule}{table.describe_columns(name)}", name
         )
 
     for name in unknown(response):
@@ -51,17 +51,27 @@ def find_parameters(
 def check_for_slips(
     mean: Syntax, table: Table, doubtful: Sequence[str], used: Collection[str], uses_data: bool
 ) -> None:
-    """Refuse a parameter that looks like a mistyped column, and a mean that uses no column."""
+    """Refuse a parameter that looks meant as a column, and a mean that uses no column."""
     unused = [name for name in table.names if name not in used]
     for name in doubtful:
+        declare = (
+            f"If {name!r} is a parameter, rename it, or declare it with "
+            f"bounds={{{name!r}: (None, None)}}."
+        )
+        for level in table.in_index:
+            if name == level or _looks_like(name, level):
+                raise mean.error(
+                    f"{name!r} is not a column, but the index holds {level!r}. To use that as a "
+                    f"column, call reset_index() on the data. {declare}",
+                    name,
+                )
         recased = [c for c in used if len(c) > 3 and c in mean.names and c.lower() == name.lower()]
         for column in (*recased, *unused):
             if _looks_like(name, column):
                 spelled = column if column.isidentifier() else f"`{column}`"
                 raise mean.error(
                     f"{name!r} is not a column, but {column!r} is. Did you mean "
-                    f"{spelled}? If {name!r} is a parameter, rename it, or declare it with "
-                    f"bounds={{{name!r}: (None, None)}}.",
+                    f"{spelled}? {declare}",
                     name,
                 )
     if not uses_data:

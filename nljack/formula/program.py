@@ -9,10 +9,11 @@ import numpy as np
 
 from nljack.formula.graph import Graph
 from nljack.formula.numeric import call_batch
-from nljack.formula.operations import COMPUTE, COMPUTE_LIMITS
+from nljack.formula.operations import COMPARISONS, COMPUTE, COMPUTE_LIMITS
 
 Inputs = Mapping[str, Any]
 Functions = Mapping[str, Callable[..., Any]]
+Precisions = Mapping[str, np.dtype[Any]]  # Of the columns that came as float32 or float16.
 
 
 class Program:
@@ -61,7 +62,9 @@ class Program:
                 step = (function, [slot[a] for a in args], slot[node], spent)
                 (self._steps if moving else self._once).append(step)
 
-    def bind(self, inputs: Inputs, functions: Functions) -> Callable[[Sequence[Any]], list[Any]]:
+    def bind(
+        self, inputs: Inputs, functions: Functions, precisions: Precisions | None = None
+    ) -> Callable[[Sequence[Any]], list[Any]]:
         """Return the outputs as a function of the parameters. The caller silences NumPy."""
 
         def resolved(steps: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
@@ -77,7 +80,15 @@ class Program:
         static = self._initial.copy()
         for slot, name in self._inputs:
             static[slot] = inputs[name]
-        _run(resolved(self._once), static)
+        if precisions:
+            narrow = {
+                slot: inputs[name].astype(precisions[name])
+                for slot, name in self._inputs
+                if name in precisions
+            }
+            _run_with_narrow_comparisons(resolved(self._once), static, narrow)
+        else:
+            _run(resolved(self._once), static)
         steps = resolved(self._steps)
 
         def evaluate(parameters: Sequence[Any]) -> list[Any]:
@@ -88,6 +99,23 @@ class Program:
             return [values[slot] for slot in self._outputs]
 
         return evaluate
+
+
+def _run_with_narrow_comparisons(
+    steps: list[tuple[Any, ...]], values: list[Any], narrow: dict[int, Any]
+) -> None:
+    """Run `steps` in float64, but compare what derives from the `narrow` slots as pandas would."""
+
+    def operand(slot: int) -> Any:
+        # Unlike NumPy's scalars, a Python float takes on the type of the array that it meets.
+        return narrow.get(slot, values[slot] if np.ndim(values[slot]) else float(values[slot]))
+
+    for step in steps:
+        function, args, out, _ = step
+        _run([step], values)
+        if function in COMPUTE.values() and any(slot in narrow for slot in args):
+            found = function(*map(operand, args))
+            (values if function in COMPARISONS.values() else narrow)[out] = found
 
 
 def _run(steps: list[tuple[Any, ...]], values: list[Any]) -> None:

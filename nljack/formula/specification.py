@@ -12,6 +12,7 @@ from nljack._common import (
     FloatArray,
     check_choice,
     check_number,
+    in_turn,
     listing,
     rows_phrase,
     suggestion,
@@ -20,8 +21,9 @@ from nljack.errors import DataError, InputError
 from nljack.formula.expression import check_calls, compile_expression
 from nljack.formula.mean import Link, Mean
 from nljack.formula.names import check_for_slips, find_parameters
-from nljack.formula.operations import ARITY
-from nljack.formula.parser import parse_formula
+from nljack.formula.operations import ARITY, COMPARISONS
+from nljack.formula.parser import Syntax, parse_formula
+from nljack.formula.program import Precisions
 from nljack.formula.submodels import Submodel
 from nljack.formula.table import Table
 
@@ -33,7 +35,8 @@ class Specification:
     """A formula with its options, on a private copy of the data.
 
     `kept` marks the rows in use: those with nothing missing, outside `excluded`, and with a
-    weight above zero. `y`, `weights`, `mean` and `index` cover those rows alone.
+    weight above zero. `y`, `weights`, `mean` and `index` cover those rows alone. `labelled` is as
+    for `Table`.
     """
 
     def __init__(
@@ -45,11 +48,12 @@ class Specification:
         missing: str,
         excluded: BoolArray | None = None,
         rebuilt: bool = False,
+        labelled: bool = True,
     ) -> None:
         self.formula, self.missing = formula, check_choice("missing", missing, ("drop", "raise"))
         self.response, self.syntax = parse_formula(formula)
         self.data = _snapshot(data)
-        table = self.table = Table(self.data)
+        table = self.table = Table(self.data, labelled)
         self.bounds, self.fixed, self.submodels, self.functions = (
             _mapping(name, options.get(name)) for name in _OPTIONS
         )
@@ -68,7 +72,8 @@ class Specification:
         for name in self.submodels:
             self.check_name(name, "submodels", self.parameters)
         submodels = {
-            name: Submodel(name, text, table.names) for name, text in self.submodels.items()
+            name: Submodel(name, text, table.names, table.in_index)
+            for name, text in self.submodels.items()
         }
         self.covariates = tuple(dict.fromkeys(c for sub in submodels.values() for c in sub.columns))
         self.weights_column = weights if isinstance(weights, str) else None
@@ -88,7 +93,7 @@ class Specification:
         self._numeric = {
             name: table.numeric(name) for name in dict.fromkeys([*observed, *self.predictors])
         }
-        self._plain = {name: table.plain(name) for name in self.covariates}
+        self._plain = {name: table.written(name) for name in self.covariates}
         self.all_weights = None if weights is None else table.numeric_argument(weights, "weights")
         self.excluded = excluded
         self._choose_rows()
@@ -97,9 +102,8 @@ class Specification:
         self.columns = {name: self._finite(name, v[self.kept]) for name, v in self._numeric.items()}
         self.designs = {name: sub.learn(self.covariate_frame()) for name, sub in submodels.items()}
         self._label_coefficients()
-        self.mean = self._mean(
-            self.columns, {k: d.matrix for k, d in self.designs.items()}, len(self.index)
-        )
+        matrices = {name: design.matrix for name, design in self.designs.items()}
+        self.mean = self._mean(self.columns, matrices, len(self.index), table)
         self.y = self._response_values(observed)
 
     @property
@@ -116,12 +120,13 @@ class Specification:
     def notes(self) -> list[str]:
         """What the summary says about how the data were read."""
         dropped = ((self.nmissing, "missing values"), (self.nweightless, "zero weight"))
-        return [
+        counts = [
             f"{count:,} of {len(self.kept):,} rows {'was' if count == 1 else 'were'} dropped "
             f"for {why}."
             for count, why in dropped
             if count
         ]
+        return counts + [note for design in self.designs.values() for note in design.notes]
 
     def _check_functions(self) -> None:
         terms = (*self.response.terms, *self.syntax.terms) if self.functions else ()
@@ -185,9 +190,10 @@ class Specification:
             )
         return values
 
+    @in_turn
     def covariate_frame(self) -> pd.DataFrame:
         """Return the kept rows of the columns that the sub-models use."""
-        columns = {name: values[self.kept].array for name, values in self._plain.items()}
+        columns = {name: values.array[self.kept] for name, values in self._plain.items()}
         return pd.DataFrame(columns, index=self.index)
 
     def _label_coefficients(self) -> None:
@@ -214,7 +220,11 @@ class Specification:
         self._require_rows(len(self.labels))
 
     def _mean(
-        self, columns: Mapping[str, FloatArray], matrices: Mapping[str, FloatArray], nobs: int
+        self,
+        columns: Mapping[str, FloatArray],
+        matrices: Mapping[str, FloatArray],
+        nobs: int,
+        source: Table,
     ) -> Mean:
         links = {}
         for name, matrix in matrices.items():
@@ -226,7 +236,8 @@ class Specification:
                 matrix[:, free], matrix[:, ~free] @ values[~free]
             )
         inputs = {**self._scalars, **{name: columns[name] for name in self.predictors}}
-        return Mean(self.expression, inputs, nobs, self.functions, links)
+        precisions = _precisions(self.syntax, self.predictors, source)
+        return Mean(self.expression, inputs, nobs, self.functions, links, precisions=precisions)
 
     def _response_values(self, observed: Sequence[str]) -> FloatArray:
         if len(self.response.terms) == 1:
@@ -234,9 +245,9 @@ class Specification:
         expression = compile_expression(
             self.response, (), observed, list(self._scalars), self.functions
         )
-        response = Mean(
-            expression, {**self._scalars, **self.columns}, len(self.index), self.functions
-        )
+        inputs = {**self._scalars, **self.columns}
+        precisions = _precisions(self.response, observed, self.table)
+        response = Mean(expression, inputs, len(self.index), self.functions, precisions=precisions)
         y: FloatArray = response.values(np.zeros((1, 0)))[0]
         if not np.isfinite(y).all():
             raise self.not_finite(response, np.zeros((1, 0)), "response")
@@ -295,7 +306,7 @@ class Specification:
         absent = np.zeros(len(table), dtype=bool)
         for values in (*columns.values(), *(matrix.sum(axis=1) for matrix in matrices.values())):
             absent |= np.isnan(values)
-        return self._mean(columns, matrices, len(table)), absent
+        return self._mean(columns, matrices, len(table), table), absent
 
     def check_row_by_row(self, theta: FloatArray) -> None:
         """Refuse user functions whose value in one row depends on which other rows there are."""
@@ -316,7 +327,14 @@ class Specification:
     def _changed(self, weights: Any, excluded: BoolArray | None) -> "Specification":
         options = {name: getattr(self, name) for name in _OPTIONS}
         return Specification(
-            self.formula, self.data, weights, options, self.missing, excluded, rebuilt=True
+            self.formula,
+            self.data,
+            weights,
+            options,
+            self.missing,
+            excluded,
+            rebuilt=True,
+            labelled=self.table.labelled,
         )
 
     def with_weights(self, weights: FloatArray) -> "Specification":
@@ -329,12 +347,26 @@ class Specification:
         excluded[self.kept] = rows
         return self._changed(self.weights_column or self.all_weights, excluded)
 
+    @in_turn
     def used_data(self) -> pd.DataFrame:
         """Return the columns in use, on all rows, which is enough to build the model again."""
-        columns = {**self._numeric, **{name: values.array for name, values in self._plain.items()}}
+        table = self.table
+        columns = {
+            name: table.written(name).array if table.holds_text(name) else table.compared(name)
+            for name in self._numeric
+        }
+        columns |= {name: values.array for name, values in self._plain.items()}
         if self.weights_column is not None:
             columns.setdefault(self.weights_column, self.all_weights)
         return pd.DataFrame(columns, index=self.table.index)
+
+
+def _precisions(syntax: Syntax, names: Sequence[str], table: Table) -> Precisions:
+    """Return the types of the float32 and float16 columns, if `syntax` compares anything."""
+    if not any(term.kind in COMPARISONS for term in syntax.terms):
+        return {}
+    types = {name: table.precision(name) for name in names}
+    return {name: dtype for name, dtype in types.items() if dtype != np.float64}
 
 
 def _snapshot(data: Any) -> Any:

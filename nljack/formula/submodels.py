@@ -8,7 +8,6 @@ receives the values.
 import ast
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -17,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nljack._common import FloatArray, IntArray, listing, rows_phrase, suggestion
+from nljack._common import FloatArray, IntArray, in_turn, listing, rows_phrase, suggestion
 from nljack.errors import DataError, FormulaError, InputError, NLJackError
 from nljack.formula.table import Table, as_number, clean_name
 
@@ -109,6 +108,8 @@ class Submodel:
         A patsy right-hand side.
     names : sequence of str
         The columns of the data.
+    in_index : sequence of str, optional
+        The levels of its index, for the message when one is taken for a column.
 
     Attributes
     ----------
@@ -122,9 +123,11 @@ class Submodel:
     ('Vm.C(state)[a]', 'Vm.C(state)[b]')
     """
 
-    def __init__(self, parameter: str, text: str, names: Sequence[str]) -> None:
+    def __init__(
+        self, parameter: str, text: str, names: Sequence[str], in_index: Sequence[str] = ()
+    ) -> None:
         self.parameter, self.text = parameter, text
-        self._names = tuple(names)
+        self._names, self._in_index = tuple(names), in_index
         self._subject = f"sub-model for {parameter!r}"
         self.columns: tuple[str, ...] = ()
         with _reported_as(FormulaError, f"The {self._subject} cannot be read", _ODD_NAME):
@@ -159,8 +162,7 @@ class Submodel:
             lambda m: " " if m[2] else m[0] if m[1] is None else f"Q({m[1]!r})",
             self.text,
         )
-        with warnings.catch_warnings(action="ignore"):
-            tree = parse_formula(text)
+        tree = parse_formula(text)
         if len(tree.args) > 1:
             raise self._refuse("a left-hand side is not allowed. Give only what follows '~'.")
         self._count_terms(tree.args[0], 0)
@@ -198,10 +200,11 @@ class Submodel:
 
     def _factor(self, code: str) -> _Column | _Call:
         # Replaced in the text, not in the tree, because XOR binds more loosely than a power.
-        source = re.sub(rf"{_QUOTED}|(\^)", lambda m: "**" if m[1] else m[0], code)
+        source = re.sub(
+            rf"[rR]?(?:{_QUOTED})|(\^)", lambda m: "**" if m[1] else _well_escaped(m[0]), code
+        )
         try:
-            with warnings.catch_warnings(action="ignore"):
-                root = ast.parse(source, mode="eval").body
+            root = ast.parse(source, mode="eval").body
         except (SyntaxError, RecursionError, MemoryError):
             raise self._refuse(f"{code[:60]!r} cannot be read. {_ODD_NAME}") from None
         encoded = source.encode()
@@ -245,6 +248,10 @@ class Submodel:
         )
 
     def _column(self, name: str) -> _Column:
+        if name in self._in_index:
+            raise self._refuse(
+                f"{name!r} is in the index, not a column. Call reset_index() on the data."
+            )
         if name not in self._names:
             columns = Table(dict.fromkeys(self._names)).describe_columns()
             raise self._refuse(
@@ -332,14 +339,20 @@ class Design:
         The design for the data of the fit.
     factors : tuple of str
         The columns that are used as categories.
+    notes : list of str
+        What the summary says about how the columns were read.
     """
 
+    @in_turn
     def __init__(self, submodel: Submodel, table: Table) -> None:
         self._submodel, self._subject = submodel, submodel._subject
         self._levels: dict[str, list[Any]] = {}  # By the source text of a factor.
         self._transforms: dict[_Call, Any] = {}
         self._compared: dict[_Call, list[Any]] = {}
+        self._texts: dict[str, list[str]] = {}  # By column, if its labels are all text.
+        self._precisions: dict[str, Any] = {}  # By column, if it is float32 or float16.
         self.factors: tuple[str, ...] = ()
+        self.notes: list[str] = []
         if not len(table):
             raise DataError(f"No rows are left for the {self._subject}. Check for missing values.")
         with _reported_as(DataError, f"The {self._subject} cannot be built"):
@@ -350,10 +363,11 @@ class Design:
             self.labels = tuple(f"{submodel.parameter}.{name}" for name in self._info.column_names)
             self.matrix = self._assemble(values, table)
 
+    @in_turn
     def apply(self, table: Table) -> FloatArray:
         """Return the design for new data, with a row of NaN where a used column is missing."""
         columns = {
-            name: table.plain(name) if name in self.factors else table.numeric(name)
+            name: table.written(name) if name in self.factors else table.compared(name)
             for name in self._submodel.columns
         }
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table))).set_axis(table.index)
@@ -372,15 +386,23 @@ class Design:
         if is_bare and isinstance(inner, _Call) and not _is_condition(inner):
             return
         values = self._labels(inner, table, code)
+        if is_bare and values.dtype == object:
+            self.notes.append(
+                f"{code} holds text, but the {self._subject} reads it as numbers and fits a slope. "
+                f"If it labels groups, write C({code})."
+            )
+            return
         if is_bare and values.dtype.kind in "if":
             return
-        levels = _observed(values)
         if isinstance(inner, _Column):
+            levels = self._learn_column(inner.name, table)
             if is_bare:
                 self._check_is_category(inner.name, levels)
-            self.factors = tuple(dict.fromkeys((*self.factors, inner.name)))
+        else:
+            levels = _observed(values)
         if options.get("levels") is not None:
-            order = [i for i in dict.fromkeys(map(_matcher(levels), options["levels"])) if i >= 0]
+            find = self._finder(inner, levels)
+            order = [i for i in dict.fromkeys(map(find, options["levels"])) if i >= 0]
             left_out = [level for i, level in enumerate(levels) if i not in order]
             if left_out:
                 raise DataError(
@@ -389,6 +411,31 @@ class Design:
                 )
             levels = [levels[i] for i in order]
         self._levels[code] = levels
+
+    def _learn_column(self, name: str, table: Table) -> list[Any]:
+        """Record that a column is used as a category, and return its levels."""
+        self.factors = tuple(dict.fromkeys((*self.factors, name)))
+        written = table.written(name)
+        distinct = written.unique().tolist()
+        if all(isinstance(label, str) for label in distinct):
+            self._texts[name] = sorted(distinct)
+        elif written.dtype in (np.float16, np.float32):
+            self._precisions[name] = written.dtype.type
+        return _observed(table.plain(name))
+
+    def _finder(self, tree: _Column | _Call, levels: list[Any]) -> Callable[[Any], int]:
+        """Return a `_matcher` that first rounds a number as the column of the fit was rounded."""
+        find = _matcher(levels)
+        precision = self._precisions.get(tree.name) if isinstance(tree, _Column) else None
+        if precision is None:
+            return find
+
+        def find_rounded(label: Any) -> int:
+            number = as_number(label)
+            with np.errstate(over="ignore"):
+                return -1 if number is None else find(float(precision(number)))
+
+        return find_rounded
 
     def _check_is_category(self, name: str, levels: list[Any]) -> None:
         """Refuse a quantity that a stray "n.d." or its type would turn into a category."""
@@ -408,41 +455,52 @@ class Design:
         values = {}
         for code, tree in self._submodel._trees.items():
             if code in self._levels:
-                labels, levels = self._labels(_unwrapped(tree)[0], table, code), self._levels[code]
-                categories = pd.Index(list(map(_printable, levels)), dtype=object)
-                codes = self._codes(labels, levels, table, code)
+                levels = self._levels[code]
+                categories = pd.Index(list(map(_printable, levels)), dtype=np.dtype(object))
+                codes = self._codes(_unwrapped(tree)[0], levels, table, code)
                 values[code] = pd.Categorical.from_codes(codes, categories)
             else:
                 values[code] = self._finite(self._numbers(tree, table, code), table, code)
         return values
 
-    def _codes(self, labels: pd.Series, levels: list[Any], table: Table, code: str) -> IntArray:
-        positions, distinct = pd.factorize(labels)
-        found = np.array(list(map(_matcher(levels), distinct.tolist())), dtype=np.intp)
+    def _codes(self, tree: _Column | _Call, levels: list[Any], table: Table, code: str) -> IntArray:
+        labels = self._labels(tree, table, code)
+        # pandas has no index of float16.
+        positions, distinct = pd.factorize(
+            labels.to_numpy() if labels.dtype.kind == "f" else labels
+        )
+        found = np.array(list(map(self._finder(tree, levels), distinct.tolist())), dtype=np.intp)
+        texts = self._texts.get(tree.name) if isinstance(tree, _Column) else None
+        if texts:  # "1.10" is not "1.1", even if the fit met only one of them.
+            found[[isinstance(label, str) and label not in texts for label in distinct]] = -1
         if (found < 0).any():
             raise DataError(
                 f"{code} in the {self._subject} has no estimate for "
                 f"{listing(distinct[found < 0].tolist())} "
                 f"({rows_phrase(table.index[found[positions] < 0])}). "
-                f"The levels in the fit are {listing(levels, most=20)}."
+                f"The levels in the fit are {listing(texts or levels, most=20)}."
             )
         codes: IntArray = found[positions]
         return codes
 
     def _labels(self, tree: _Column | _Call, table: Table, code: str) -> pd.Series:
         if isinstance(tree, _Column):
-            return table.plain(tree.name)
+            return table.written(tree.name)
         values = self._finite(self._numbers(tree, table, code), table, code)
         return pd.Series(values.astype(bool) if _is_condition(tree) else values)
 
-    def _numbers(self, tree: _Column | _Call | float, table: Table, code: str) -> Any:
+    def _numbers(
+        self, tree: _Column | _Call | float, table: Table, code: str, compared: bool = False
+    ) -> Any:
+        """Return float64 values or, if they are to be `compared`, those that pandas would have."""
         if isinstance(tree, _Column):
-            return table.numeric(tree.name)
+            return table.compared(tree.name) if compared else table.numeric(tree.name)
         if not isinstance(tree, _Call):
             return tree
         if tree.function in ("==", "!="):
             return (self._has_label(tree, table, code) == (tree.function == "==")).astype(float)
-        arguments = [self._numbers(argument, table, code) for argument in tree.arguments]
+        compared = _is_condition(tree) or (compared and not isinstance(tree.function, str))
+        arguments = [self._numbers(argument, table, code, compared) for argument in tree.arguments]
         if isinstance(tree.function, str) or _is_condition(tree):
             # A comparison would hide a NaN, and a mean would spread it to every row.
             for argument in arguments:
@@ -450,22 +508,22 @@ class Design:
         with np.errstate(all="ignore"):
             if isinstance(tree.function, str):
                 return self._transform(tree, arguments[0], code)
-            return tree.function(*arguments).astype(np.float64)
+            result = tree.function(*arguments)
+        return result.astype(np.float64) if _is_condition(tree) else result
 
     def _has_label(self, tree: _Call, table: Table, code: str) -> Any:
-        name, label = tree.arguments[0].name, tree.options["label"]
-        labels = table.plain(name)
+        column, label = tree.arguments[0], tree.options["label"]
+        name = column.name
         if tree not in self._compared:
-            self._compared[tree] = _observed(labels)
-            self.factors = tuple(dict.fromkeys((*self.factors, name)))
+            self._compared[tree] = self._learn_column(name, table)
         levels = self._compared[tree]
-        position = _matcher(levels)(label)
+        position = self._finder(column, levels)(label)
         if position < 0:
             raise DataError(
                 f"{code} in the {self._subject} names {label!r}, but column {name!r} holds "
                 f"only {listing(levels, most=20)}."
             )
-        return self._codes(labels, levels, table, code) == position
+        return self._codes(column, levels, table, code) == position
 
     def _transform(self, tree: _Call, values: FloatArray, code: str) -> FloatArray:
         import patsy
@@ -525,11 +583,12 @@ class Design:
 
     def _contrast(self, code: str, printed: list[Any]) -> Any:
         """Return a factor's contrast, with the level that it names matched by label."""
-        contrast: Any = _unwrapped(self._submodel._trees[code])[1].get("contrast")
+        inner, options = _unwrapped(self._submodel._trees[code])
+        contrast: Any = options.get("contrast")
         level = getattr(contrast, "reference", getattr(contrast, "omit", None))
         if level is None:
             return contrast
-        position = _matcher(self._levels[code])(level)
+        position = self._finder(inner, self._levels[code])(level)
         if position >= 0:
             return type(contrast)(printed[position])
         # patsy reads an integer as a position, which among numbers would hide an absent level.
@@ -550,6 +609,13 @@ class Design:
         for term, columns in self._info.term_name_slices.items():
             self._finite(np.asarray(matrix)[:, columns], table, term)
         return np.array(matrix, dtype=np.float64)
+
+
+def _well_escaped(literal: str) -> str:
+    """Return a string literal with stray backslashes doubled: the same text, but no warning."""
+    if literal[0] in "rR":
+        return literal
+    return re.sub(r"""(\\[\\'"abfnrtv0-7xNuU])|\\""", lambda m: m[1] or "\\\\", literal)
 
 
 def _unwrapped(tree: _Column | _Call) -> tuple[_Column | _Call, dict[str, Any]]:
@@ -593,6 +659,7 @@ def _matcher(levels: list[Any]) -> Callable[[Any], int]:
     return find
 
 
+@in_turn
 def linear_constraint(hypothesis: Any, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
     """Return R, shape (q, p), and the values, shape (q,), of a hypothesis R @ params = values.
 

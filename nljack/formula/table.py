@@ -1,5 +1,6 @@
 """Columns of the user's data, read one at a time as numbers or as labels."""
 
+import contextlib
 import datetime
 import math
 import numbers
@@ -11,8 +12,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from nljack._common import FloatArray, IntArray, listing, rows_phrase, suggestion
+from nljack._common import FloatArray, IntArray, in_turn, listing, rows_phrase, suggestion
 from nljack.errors import DataError
 
 # Stricter than float(), which also takes "1_000" and the digits of other scripts.
@@ -20,6 +22,7 @@ _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.
 _WHOLE = re.compile(r"[+-]?\d{1,300}", re.ASCII)
 _TIMES = (datetime.date, datetime.time, np.datetime64, pd.Period)
 _DURATIONS = (datetime.timedelta, np.timedelta64)
+_ROWS_ABOVE_HEADER = 50  # More than an instrument's preamble usually has.
 _TEXT_REMEDIES = {
     r"[+-]?[\d.,]*,\d+([eE][+-]?\d+)?": (
         "Read the file with decimal=',' if that is a decimal comma, or with thousands=','."
@@ -68,6 +71,10 @@ class Table:
         The headers, cleaned by `clean_name`.
     index : pandas.Index
         The data's own row labels, or a RangeIndex.
+    labelled : bool
+        Whether every column came with those labels. If not, a Series in another order could be
+        meant by label or by position, and is refused. `labelled=False` says so of a frame that
+        was made from such data.
 
     Examples
     --------
@@ -75,7 +82,9 @@ class Table:
     array([1.5, nan, 3. ])
     """
 
-    def __init__(self, data: Any) -> None:
+    labelled = True  # for a table in a pickle that lacks it
+
+    def __init__(self, data: Any, labelled: bool = True) -> None:
         if isinstance(data, pd.DataFrame):
             keys, index = data.columns.tolist(), data.index
         elif isinstance(data, Mapping):
@@ -95,6 +104,13 @@ class Table:
         self._data, self._keys = data, keys
         self.names: tuple[str, ...] = tuple(map(clean_name, keys))
         self.index: pd.Index = index
+        self.labelled = labelled and is_labelled(data)
+
+    @staticmethod
+    @in_turn
+    def of_rows(index: pd.Index, labelled: bool) -> "Table":
+        """Return a table with no columns, to read a per-row argument against."""
+        return Table(pd.DataFrame(index=index), labelled)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -102,8 +118,44 @@ class Table:
     def __contains__(self, name: object) -> bool:
         return clean_name(name) in self.names
 
-    def describe_columns(self) -> str:
-        """Return a sentence that lists the columns, to end an error message with."""
+    @property
+    def in_index(self) -> list[str]:
+        """The names of the levels of the index that are not also columns."""
+        names = [clean_name(name) for name in self.index.names if name is not None]
+        return [name for name in names if name not in self.names]
+
+    @in_turn
+    def describe_columns(self, wanted: str | None = None) -> str:
+        """Return sentences to end an error message with: the columns, and where `wanted` is."""
+        if wanted is not None and (row := self._header_row(wanted)) is not None:
+            return (
+                f"{wanted!r} stands {row + 1} row(s) below the header that was read, so the file "
+                f"probably has a title above its real header. Read it with header={row + 1}, or "
+                f"pass over the title with skiprows=. {self._list_columns()}"
+            )
+        if hidden := [name for name in self.in_index if wanted in (None, name)]:
+            return (
+                f"{self._list_columns()} The index holds {listing(hidden)}: to use that as a "
+                "column, call reset_index() on the data."
+            )
+        return self._list_columns()
+
+    def _header_row(self, wanted: str) -> int | None:
+        """Return the position of an early row that holds `wanted` and no number, if any does."""
+        top = slice(_ROWS_ABOVE_HEADER)
+        # Under a title that is shorter than the rows, pandas makes an index of the first columns.
+        levels = [self.index[top].get_level_values(k) for k in range(self.index.nlevels)]
+        columns = [list(level) for level in levels if level.dtype.kind == "O"]
+        for position in range(len(self.names)):
+            with contextlib.suppress(DataError):
+                columns.append(list(self._at(position, "")[top]))
+        for position, row in enumerate(zip(*columns, strict=False)):
+            words = {clean_name(part) for cell in row for part in re.split("[;\t,]", str(cell))}
+            if wanted in words and not any(map(_NUMBER.fullmatch, words)):
+                return position
+        return None
+
+    def _list_columns(self) -> str:
         if not self.names:
             return "The data have no columns."
         if len(self.names) > 1:
@@ -117,23 +169,64 @@ class Table:
                 )
         return f"{sentence}."
 
+    @in_turn
     def numeric(self, name: str) -> FloatArray:
         """Return a float64 copy of a column, with NaN where it is missing."""
         return _numeric(*self._column(name), self.index)
 
+    @in_turn
+    def precision(self, name: str) -> np.dtype[Any]:
+        """Return the type of a float32 or float16 column, and float64 for any other."""
+        return _precision(self._column(name)[0])
+
+    @in_turn
+    def compared(self, name: str) -> NDArray[np.floating[Any]]:
+        """Return as `numeric` does, but in float32 or float16 if the column is.
+
+        A comparison needs that type: the float32 nearest to 0.56 is above the float64 0.56.
+        """
+        values, subject = self._column(name)
+        return _numeric(values, subject, self.index).astype(_precision(values), copy=False)
+
+    @in_turn
+    def holds_text(self, name: str) -> bool:
+        """Whether any cell of a column is text."""
+        values, subject = self._column(name)
+        return values.dtype.kind not in "biuf" and any(map(_is_text, _distinct(values, subject)[1]))
+
+    @in_turn
+    def written(self, name: str) -> pd.Series:
+        """Return as `plain` does, but in a form that loses nothing when it is read again.
+
+        Numbers held as text stay text, of dtype object, and float32 and float16 keep their type.
+        """
+        values, subject = self._column(name)
+        if _precision(values) != np.float64:
+            return pd.Series(self.compared(name))
+        by_value = _by_value(values, subject)
+        if isinstance(by_value.dtype, pd.CategoricalDtype) or not self.holds_text(name):
+            return by_value
+        codes, cells = _distinct(values, subject)
+        spelled = np.array([*map(_spelling, cells), None], dtype=object)
+        return pd.Series(spelled[codes], dtype=spelled.dtype)
+
+    @in_turn
     def plain(self, name: str) -> pd.Series:
         """Return a copy of a column in the form that sub-models and groups use.
 
         Whole numbers are int64 and booleans bool, or Int64 and boolean if some are missing.
         Other numbers are float64. Anything else is categorical, so that a column of labels does
-        not turn into numbers when only rows such as "1" and "2" are kept.
+        not turn into numbers when only rows such as "1" and "2" are kept. So is text that
+        spells one number in two ways, such as "1.1" and "1.10".
         """
         return _plain(*self._column(name))
 
+    @in_turn
     def numeric_argument(self, values: Any, argument: str) -> FloatArray:
         """Return as `numeric` does an argument that is a column name, a Series or an array."""
         return _numeric(*self._argument(values, argument), self.index)
 
+    @in_turn
     def label_argument(self, values: Any, argument: str) -> pd.Series:
         """Return as `plain` does an argument that is a column name, a Series or an array."""
         return _plain(*self._argument(values, argument))
@@ -145,28 +238,27 @@ class Table:
         if count == 0:
             raise DataError(
                 f"There is no column {name!r}{role}.{suggestion(name, self.names)} "
-                f"{self.describe_columns()}"
+                f"{self.describe_columns(name)}"
             )
         if count > 1:
             raise DataError(f"{count} columns are called {name!r}{role}. Rename all but one.")
-        position, subject = self.names.index(name), f"Column {name!r}{role}"
+        subject = f"Column {name!r}{role}"
+        return self._at(self.names.index(name), subject), subject
+
+    def _at(self, position: int, subject: str) -> Any:
         key = self._keys[position]
         if isinstance(self._data, pd.DataFrame):
             column = self._data[key] if isinstance(key, str) else self._data.iloc[:, position]
-            return _vector(column, subject), subject
+            return _vector(column, subject)
         column = self._data[key]
-        if isinstance(column, pd.Series):
-            column = self._aligned(column, subject)
-        elif _is_scalar(column):
-            return _vector(np.reshape(np.asanyarray(column), 1), subject).repeat(len(self)), subject
-        return _vector(column, subject), subject
+        if _is_scalar(column):
+            return _vector(np.reshape(np.asanyarray(column), 1), subject).repeat(len(self))
+        return self._in_order(column, subject)
 
     def _argument(self, values: Any, argument: str) -> tuple[Any, str]:
         if isinstance(values, str):
             return self._column(values, f" (given as {argument})")
-        if isinstance(values, pd.Series):
-            values = self._aligned(values, argument)
-        values = _vector(values, argument)
+        values = self._in_order(values, argument)
         if len(values) != len(self):
             raise DataError(
                 f"{argument} has {len(values):,} values, but the data have {len(self):,} rows. "
@@ -174,13 +266,26 @@ class Table:
             )
         return values, argument
 
-    def _aligned(self, series: pd.Series, subject: str) -> pd.Series:
-        """Return the entries of `series` that carry the labels of the rows, in their order."""
+    def _in_order(self, values: Any, subject: str) -> Any:
+        """Return a vector in the order of the rows."""
+        vector = _vector(values, subject)
+        return vector[self.match(values, subject)] if isinstance(values, pd.Series) else vector
+
+    @in_turn
+    def match(self, series: pd.Series, subject: str) -> IntArray | slice:
+        """Return where the label of each row lies in `series`."""
         levels = list(self.index.names)
         if len(set(levels) - {None}) == len(levels) > 1 and set(series.index.names) == set(levels):
             series = series.reorder_levels(levels)
         if series.index.equals(self.index):
-            return series
+            return slice(None)
+        if not self.labelled:
+            raise DataError(
+                f"{subject} is a Series whose index is not that of the rows, and the data hold "
+                "columns without an index, so it is unclear which value goes with which row. To "
+                "match by position, pass its .to_numpy(); to match by index, give the data as a "
+                "pandas DataFrame."
+            )
         remedy = "A Series is matched by index; to match by position, pass its .to_numpy()."
         # As plain objects labels match only if equal: a number does not match its interval.
         own, wanted = (index.to_flat_index().astype(object) for index in (series.index, self.index))
@@ -193,7 +298,8 @@ class Table:
         if ambiguous.any():
             rows = rows_phrase(self.index[ambiguous].unique())
             raise DataError(f"{subject} has more than one value for {rows}. {remedy}")
-        return series.iloc[np.flatnonzero(first)[found]]
+        positions: IntArray = np.flatnonzero(first)[found]
+        return positions
 
 
 def _is_polars(value: object, kind: str) -> bool:
@@ -202,6 +308,35 @@ def _is_polars(value: object, kind: str) -> bool:
 
 def _is_scalar(value: object) -> bool:
     return value is None or pd.api.types.is_scalar(value) or getattr(value, "ndim", None) == 0
+
+
+def _is_text(cell: object) -> bool:
+    return isinstance(cell, str | bytes)
+
+
+def is_labelled(data: Any) -> bool:
+    """Whether every column of a table comes with labels for its rows."""
+    if not isinstance(data, Mapping):
+        return isinstance(data, pd.DataFrame)
+    columns = [column for column in data.values() if not _is_scalar(column)]
+    return bool(columns) and all(isinstance(column, pd.Series) for column in columns)
+
+
+def in_native_order(array: Any) -> Any:
+    """Return an array in this machine's byte order, which pandas needs and FITS files lack."""
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _precision(values: Any) -> np.dtype[Any]:
+    """Return the type of floats narrower than float64, and float64 for anything else."""
+    dtype = getattr(values.dtype, "numpy_dtype", getattr(values.dtype, "subtype", values.dtype))
+    if isinstance(values, np.ndarray) and dtype.kind == "O":  # a list, or a masked array
+        cells = (cell for cell in values if cell is not None)
+        kind = type(next(cells, None))
+        if kind in (np.float16, np.float32) and all(type(cell) is kind for cell in cells):
+            return np.dtype(kind)
+    is_narrow = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
+    return np.dtype(dtype if is_narrow else np.float64)
 
 
 def _shared_index(data: Mapping[Any, Any]) -> pd.Index:
@@ -221,7 +356,8 @@ def _vector(values: Any, subject: str) -> Any:
     """Return a one-dimensional NumPy or pandas array, which may share the user's memory."""
     if isinstance(values, pd.Series | pd.Index):
         is_number = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
-        return values.to_numpy() if is_number or values.dtype == object else values.array
+        is_plain = is_number or values.dtype == object
+        return in_native_order(values.to_numpy()) if is_plain else values.array
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return values
     if _is_polars(values, "Series"):
@@ -239,7 +375,7 @@ def _vector(values: Any, subject: str) -> Any:
             f"{subject} must hold one value for each row, as an array, list or Series, "
             f"not {type(values).__name__}."
         )
-    array = np.asarray(values)
+    array = in_native_order(np.asarray(values))
     if array.ndim != 1:
         raise DataError(f"{subject} has shape {array.shape}. Give it as a one-dimensional array.")
     if np.ma.is_masked(values):
@@ -309,7 +445,28 @@ def _remedy(cell: object, some_numbers: bool) -> str:
     return missing if some_numbers else f"{category} {missing}"
 
 
+def _spelling(cell: object) -> str | float | None:
+    """Return a cell that stands for a number as its text or else its value; None if missing."""
+    number = as_number(cell)
+    if number is None or number != number:
+        return None
+    return clean_name(cell) if _is_text(cell) else number
+
+
 def _plain(values: Any, subject: str) -> pd.Series:
+    by_value = _by_value(values, subject)
+    if values.dtype.kind in "biuf" or isinstance(by_value.dtype, pd.CategoricalDtype):
+        return by_value
+    codes, cells = _distinct(values, subject)
+    spelled = [_spelling(cell) for cell in cells]
+    texts = set(filter(_is_text, spelled))
+    if len(set(map(as_number, texts))) == len(texts):
+        return by_value
+    return _categorical(codes, ["" if cell is None else cell for cell in spelled])
+
+
+def _by_value(values: Any, subject: str) -> pd.Series:
+    """Return labels in which text that stands for numbers has become those numbers."""
     floats = _floats(values) if values.dtype.kind not in "biu" else None
     if floats is not None:
         return _narrowed(floats)

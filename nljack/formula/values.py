@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nljack._common import FloatArray, IntArray, check_number, listing, rows_phrase, suggestion
+from nljack._common import (
+    FloatArray,
+    IntArray,
+    check_number,
+    in_turn,
+    listing,
+    rows_phrase,
+    suggestion,
+)
 from nljack.errors import DataError, InputError
 from nljack.formula.specification import Specification
 from nljack.formula.table import Table
@@ -131,6 +139,7 @@ def positions(chosen: Any, names: Sequence[str], argument: str = "params") -> In
     return np.array([list(names).index(name) for name in chosen])
 
 
+@in_turn
 def _rows_of(spec: Specification, values: Any) -> tuple[Table, Any]:
     """Return the table to read a per-row argument against, and the part of it that is in use."""
     if isinstance(values, str) or spec.kept.all():
@@ -139,11 +148,16 @@ def _rows_of(spec: Specification, values: Any) -> tuple[Table, Any]:
         on_all_rows = values.index.equals(spec.table.index)
     else:
         on_all_rows = not hasattr(values, "__len__") or len(values) != len(spec.index)
-    return (
-        (spec.table, spec.kept)
-        if on_all_rows
-        else (Table(pd.DataFrame(index=spec.index)), slice(None))
-    )
+    if on_all_rows:
+        return spec.table, spec.kept
+    return Table.of_rows(spec.index, spec.table.labelled), slice(None)
+
+
+def row_numbers(spec: Specification, values: Any, argument: str) -> FloatArray:
+    """Return a number for each row in use, from a column, Series or array."""
+    table, used = _rows_of(spec, values)
+    found: FloatArray = table.numeric_argument(values, argument)[used]
+    return found
 
 
 def row_sigmas(spec: Specification, sigma: Any) -> FloatArray:
@@ -151,8 +165,7 @@ def row_sigmas(spec: Specification, sigma: Any) -> FloatArray:
     if isinstance(sigma, numbers.Real):
         values = np.full(len(spec.index), float(sigma))
     else:
-        table, used = _rows_of(spec, sigma)
-        values = table.numeric_argument(sigma, "sigma")[used]
+        values = row_numbers(spec, sigma, "sigma")
     if (bad := ~(np.isfinite(values) & (values >= 0))).any():
         where = "" if bad.all() else f" in {rows_phrase(spec.index[bad])}"
         raise InputError(
@@ -167,6 +180,7 @@ def row_labels(spec: Specification, groups: Any) -> pd.Series:
     return table.label_argument(groups, "groups")[used]
 
 
+@in_turn
 def group_codes(labels: pd.Series, index: pd.Index) -> tuple[IntArray, pd.Index]:
     """Return 0, 1, ... for each row, and the groups' labels in that order."""
     if (absent := labels.isna().to_numpy()).any():

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nljack._common import check_alpha, check_choice, listing
+from nljack._common import IntArray, check_alpha, check_choice, in_turn, listing
 from nljack.errors import InputError
+from nljack.formula.specification import Specification
 from nljack.inference.distributions import t_quantile
 from nljack.outputs.context import Context
 from nljack.outputs.prediction import along, curve_and_se, observed_values
@@ -15,23 +16,35 @@ from nljack.report import plots
 _MOST_CURVES = 12
 
 
+@in_turn
+def _groups(spec: Specification, names: list[str]) -> IntArray:
+    """Number the settings of some columns in their order, and return that of each row in use."""
+    groups = np.zeros(len(spec.index), dtype=np.intp)
+    for name in names:
+        if name in spec.factors:
+            values = spec.table.plain(name)[spec.kept]
+        else:
+            values = observed_values(spec, name)
+        codes, levels = pd.factorize(values, sort=True)
+        groups = np.unique(groups * len(levels) + codes, return_inverse=True)[1]
+    return groups
+
+
 def plot_fit(context: Context, x: str | None, alpha: float, logx: bool | None, ax: Any) -> Any:
     """Draw the data and the fit against `x`, with a curve for each setting of the other columns."""
     spec = context.spec
-    frame = spec.used_data()[spec.kept]
     needed = spec.needed
     numeric = [name for name in needed if name not in spec.factors]
     if not numeric:
         raise InputError("The mean has no numeric column to plot against. Use plot_diagnostics().")
     x = (
-        max(numeric, key=lambda name: frame[name].nunique())
+        max(numeric, key=lambda name: len(np.unique(observed_values(spec, name))))
         if x is None
         else check_choice("x", x, numeric)
     )
     others = [name for name in needed if name != x]
-    groups = (
-        frame.groupby(others, observed=True).ngroup().to_numpy() if others else np.zeros(len(frame))
-    )
+    groups = _groups(spec, others)
+    written = {name: spec.table.written(name).array[spec.kept] for name in others}
     if groups.max() >= _MOST_CURVES:
         raise InputError(
             f"The curve also depends on {listing(others)}, which would need {groups.max() + 1} "
@@ -53,7 +66,7 @@ def plot_fit(context: Context, x: str | None, alpha: float, logx: bool | None, a
     curves = []
     for group in np.unique(groups):
         rows = groups == group
-        setting = {name: frame[name].iloc[rows.argmax()] for name in others}
+        setting = {name: written[name][rows.argmax()] for name in others}
         count = int(np.clip(5 * rows.sum(), 300, 3000))
         grid = (np.geomspace if logx else np.linspace)(
             observed[rows].min(), observed[rows].max(), count
@@ -67,7 +80,7 @@ def plot_fit(context: Context, x: str | None, alpha: float, logx: bool | None, a
         if spec.weights is None:  # between weighted rows the error variance is unknown
             half = multiplier * np.hypot(se, np.sqrt(context.wald.variance))
             band |= {"obs_ci_lower": mean - half, "obs_ci_upper": mean + half}
-        label = ", ".join(f"{name} = {value}" for name, value in setting.items()) or None
+        label = ", ".join(f"{name} = {value!s}" for name, value in setting.items()) or None
         curves.append(
             plots.Curve(label, observed[rows], spec.y[rows], pd.DataFrame(band, index=grid))
         )

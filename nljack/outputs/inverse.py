@@ -12,19 +12,19 @@ from nljack.formula.table import Table
 from nljack.inference.calibration import Calibration
 from nljack.inference.distributions import t_quantile
 from nljack.outputs.context import Context
-from nljack.outputs.prediction import along, curve_and_se, observed_values
+from nljack.outputs.prediction import along, curve_and_se, observed_values, one_row
 
 
 def _unknown_and_others(spec: Specification, exog: Any) -> tuple[str, dict[str, Any]]:
     """Return the column to solve for, and the values given for the rest."""
     others = {}
     if exog is not None:
-        given = Table(exog.to_dict() if isinstance(exog, pd.Series) else exog)
+        given = Table(one_row(exog) if isinstance(exog, pd.Series) else exog)
         if len(given) != 1:
             raise InputError(
                 "exog must give one value for each other column, as in {'group': 'a'}."
             )
-        others = {name: given.plain(name).iloc[0] for name in spec.needed if name in given}
+        others = {name: given.written(name).iloc[0] for name in spec.needed if name in given}
     unknown = [name for name in spec.needed if name not in others]
     if len(unknown) != 1 or unknown[0] in spec.factors:
         raise InputError(

@@ -15,24 +15,36 @@ from nljack.engine.problem import TILE
 from nljack.errors import InferenceWarning, InputError
 from nljack.formula.mean import Mean
 from nljack.formula.specification import Specification
-from nljack.formula.table import Table
+from nljack.formula.table import Table, clean_name
+from nljack.formula.values import row_numbers
 from nljack.outputs.context import Context
 
 
-def _rows(spec: Specification, exog: Any) -> tuple[Mean, Any, pd.Index]:
-    """Return the mean on the complete rows of `exog`, which rows are not, and all their labels."""
+def one_row(row: pd.Series) -> dict[Any, Any]:
+    """Return a row by column name. Unlike `to_dict`, this leaves a float32 what it is."""
+    return dict(zip(row.index, row.array, strict=True))
+
+
+def _new_table(spec: Specification, exog: Any) -> Table | None:
+    """Return new rows, in any of the forms in which they may be given, as a table."""
     if exog is None:
-        return spec.mean, np.zeros(len(spec.index), dtype=bool), spec.index.copy()
+        return None
     needed = spec.needed
-    if isinstance(exog, pd.Series) and set(needed) <= set(exog.index):
-        exog = exog.to_dict()
+    if isinstance(exog, pd.Series) and set(needed) <= set(map(clean_name, exog.index)):
+        exog = one_row(exog)
     elif len(needed) == 1 and (
         isinstance(exog, pd.Series | list | tuple)
         or np.isscalar(exog)
         or (isinstance(exog, np.ndarray) and not exog.dtype.names)
     ):
         exog = {needed[0]: exog}
-    table = Table(exog)
+    return Table(exog)
+
+
+def _rows(spec: Specification, table: Table | None) -> tuple[Mean, Any, pd.Index]:
+    """Return the mean on the complete rows of `table`, which rows are not, and all their labels."""
+    if table is None:
+        return spec.mean, np.zeros(len(spec.index), dtype=bool), spec.index.copy()
     mean, absent = spec.mean_on(table)
     return mean.take(np.flatnonzero(~absent)), absent, table.index.copy()
 
@@ -52,7 +64,7 @@ def _warn_if_undefined(mean: Mean, theta: FloatArray, curve: FloatArray, index: 
 
 def predict(spec: Specification, theta: FloatArray, exog: Any) -> pd.Series:
     """Return the mean; NaN in rows with missing values."""
-    mean, absent, index = _rows(spec, exog)
+    mean, absent, index = _rows(spec, _new_table(spec, exog))
     curve = mean.values(theta[None])[0] if mean.nobs else np.empty(0)
     _warn_if_undefined(mean, theta, curve, index[~absent])
     return pd.Series(_with_gaps(curve, absent), index=index)
@@ -67,13 +79,11 @@ def curve_and_se(context: Context, mean: Mean) -> tuple[FloatArray, FloatArray]:
     return curve, se
 
 
-def _new_weights(spec: Specification, exog: Any, weights: Any, index: pd.Index) -> Any:
+def _new_weights(spec: Specification, table: Table | None, weights: Any, index: pd.Index) -> Any:
     if weights is None and spec.weights is not None:
-        if exog is None:
+        if table is None:
             return spec.weights
-        if spec.weights_column is None or spec.weights_column not in getattr(
-            exog, "columns", exog if isinstance(exog, dict) else ()
-        ):
+        if spec.weights_column is None or spec.weights_column not in table:
             warn(
                 "The fit is weighted and the new rows have no weights, so the limits for a new "
                 "observation take a weight of 1. Pass weights=.",
@@ -83,12 +93,10 @@ def _new_weights(spec: Specification, exog: Any, weights: Any, index: pd.Index) 
         weights = spec.weights_column
     if weights is None or isinstance(weights, int | float | np.number):
         values = np.full(len(index), 1.0 if weights is None else check_number("weights", weights))
-    elif isinstance(weights, str):
-        values = (
-            spec.table.numeric(weights)[spec.kept] if exog is None else Table(exog).numeric(weights)
-        )
+    elif table is None:
+        values = row_numbers(spec, weights, "weights")
     else:
-        values = Table(pd.DataFrame(index=index)).numeric_argument(weights, "weights")
+        values = table.numeric_argument(weights, "weights")
     if (bad := values <= 0).any():
         raise InputError(
             f"The weights of new observations must be above 0; see {rows_phrase(index[bad])}."
@@ -100,10 +108,11 @@ def get_prediction(context: Context, exog: Any, weights: Any) -> Any:
     """Return statsmodels' PredictionResults, by the delta method."""
     from nljack.outputs.borrowed import PredictionResults
 
-    mean, absent, index = _rows(context.spec, exog)
+    table = _new_table(context.spec, exog)
+    mean, absent, index = _rows(context.spec, table)
     curve, se = curve_and_se(context, mean)
     _warn_if_undefined(mean, context.solution.theta, curve, index[~absent])
-    noise = context.wald.variance / _new_weights(context.spec, exog, weights, index)
+    noise = context.wald.variance / _new_weights(context.spec, table, weights, index)
     df = context.wald.df
     return PredictionResults(
         _with_gaps(curve, absent), _with_gaps(se**2, absent), noise,

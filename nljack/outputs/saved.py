@@ -35,6 +35,7 @@ def _model_state(spec: Specification) -> dict[str, Any]:
         "missing": spec.missing,
         "excluded": spec.excluded,
         "labels": list(spec.labels),
+        "labelled": spec.table.labelled,
     }
 
 
@@ -53,6 +54,7 @@ def _specification(state: Mapping[str, Any], functions: Functions) -> Specificat
         state["missing"],
         state["excluded"],
         rebuilt=True,
+        labelled=state.get("labelled", True),
     )
     if list(spec.labels) != state["labels"]:
         raise StorageError(
