@@ -13,6 +13,8 @@ from nljack.formula.mean import Mean
 
 # Problems times rows evaluated at once. Measured: temporaries of this size stay in the cache.
 TILE = 16_000
+# A step off a bound of 0 that moves no fitted value, yet leaves 1 / step^2 within floating point.
+_HAIR = 1e-120
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,15 @@ class Problem:
         """Return the nearest points within the bounds."""
         return np.minimum(np.maximum(theta, self.lower), self.upper) if self.bounded else theta
 
+    def off_bounds(self, theta: FloatArray) -> FloatArray:
+        """Return `theta` a hair inside any bound that it lies on.
+
+        There a slope that is infinite on the bound, as that of sqrt(c) is at 0, is merely huge.
+        """
+        low = np.nextafter(self.lower + _HAIR, np.inf)
+        high = np.nextafter(self.upper - _HAIR, -np.inf)
+        return np.where(theta == self.lower, low, np.where(theta == self.upper, high, theta))
+
     @cached_property
     def response_size(self) -> float:
         """The weighted sum of squares of the response."""
@@ -88,6 +99,8 @@ class Problem:
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return weighted residuals, gradients and Hessians, as `Mean.derivatives` shapes them."""
         value, gradient, hessian = self.mean.derivatives(theta, order, paired)
+        if self.bounded and not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+            _, gradient, hessian = self.mean.derivatives(self.off_bounds(theta), order, paired)
         if self.root_weights is not None:
             gradient *= self.root_weights[:, None]
             hessian *= self.root_weights[:, None, None]
@@ -131,7 +144,21 @@ class Batch:
 
     def local(self, theta: FloatArray, order: int, careful: bool) -> Local:
         """Return the sums over rows that describe each problem near `theta` (B, p)."""
-        return self._reduce(theta, order, careful)
+        local = self._reduce(theta, order, careful)
+        if self.problem.bounded and np.isinf(local.ssr).any():
+            self._mend_on_bounds(local, theta, order, careful)
+        return local
+
+    def _mend_on_bounds(self, local: Local, theta: FloatArray, order: int, careful: bool) -> None:
+        """Fill in the problems whose mean is finite on a bound, though its slope is not."""
+        inside = self.problem.off_bounds(theta)
+        which = np.flatnonzero(np.isinf(local.ssr) & (inside != theta).any(axis=1))
+        if len(which):
+            which = which[np.isfinite(self.take(which).ssr(theta[which]))]
+        if len(which):
+            mended = self.take(which)._reduce(inside[which], order, careful)
+            for whole, part in zip(local, mended, strict=True):
+                whole[which] = part
 
     def project(self, theta: FloatArray, free: BoolArray) -> tuple[FloatArray, FloatArray]:
         """Return `theta` with the best free linear parameters, and the sums of squares."""

@@ -1,8 +1,9 @@
 """Evaluate across a removable 0/0, such as ka = ke in ka/(ka - ke)*(exp(-ke*t) - exp(-ka*t)).
 
-Near such a point the formula as written loses its digits, and an optimum can lie exactly on it.
-So the mean and its derivatives are interpolated from points on both sides. A true pole is
-recognised, because the interpolant does not agree with it, and left alone.
+The Box-Cox (x^lam - 1)/lam at lam = 0 is another. Near such a point the formula as written loses
+its digits, and an optimum can lie exactly on it. So the mean and its derivatives are interpolated
+from points on both sides. A true pole is recognised, because the interpolant does not agree with
+it, and left alone.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,8 +25,8 @@ Evaluate = Callable[[Sequence[Any]], list[Any]]
 
 def is_near(values: list[Any]) -> bool:
     """Whether any problem is near a gap. `values` holds each gap's first three nodes."""
-    pairs = zip(values[::3], values[1::3], strict=True)
-    return any(some(abs(difference / left) < _NEAR) for left, difference in pairs)
+    triples = zip(values[::3], values[1::3], values[2::3], strict=True)
+    return any(some((abs(gap / left) < _NEAR) & (slope != 0)) for left, gap, slope in triples)
 
 
 def bridged(
@@ -35,13 +36,17 @@ def bridged(
     outputs = evaluate(parameters)
     for k, gap in enumerate(gaps):
         left, difference, slope = values[3 * k : 3 * k + 3]
-        closeness = np.abs(difference / left)
+        # `reach` is the move that would open the gap to the size of its terms.
+        closeness, reach = np.abs(difference / left), left / slope
+        if gap.has_data:
+            # The row in which it opens fastest speaks for all, so the units of x do not matter.
+            closeness = closeness.max(axis=1, keepdims=True)
+            reach = np.abs(np.atleast_2d(reach)).min(axis=1, keepdims=True)
         if not some(near := closeness < _NEAR):
             continue
         which = np.flatnonzero(near.any(axis=1))
         moved = [np.concatenate([parameter[which]] * 4) for parameter in parameters]
-        # `left / slope` would open the gap to the size of its terms.
-        shifts = _NODES * np.where(near, left / slope, 0.0)[which]
+        shifts = _NODES * np.where(near, reach, 0.0)[which]
         moved[gap.parameter] = moved[gap.parameter] + shifts.reshape(4 * len(which), -1)
         around = evaluate(moved)
         keep = _is_removable(outputs[0][which], around[0], closeness[which])

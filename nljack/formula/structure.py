@@ -91,12 +91,16 @@ def _blend(graph: Graph, share: int, a: int, b: int) -> int:
 
 
 class Gap(NamedTuple):
-    """A divisor `left - right` that holds no data, and a parameter that moves it."""
+    """A difference `left - right` that vanishes with a divisor, and a parameter that moves it.
+
+    It is the divisor itself, or if it holds data, what cancels as a lone parameter goes to 0.
+    """
 
     left: int
     difference: int
     slope: int
     parameter: int
+    has_data: bool = False
 
 
 def gaps(graph: Graph, root: int) -> tuple[Gap, ...]:
@@ -115,4 +119,23 @@ def gaps(graph: Graph, root: int) -> tuple[Gap, ...]:
         elif op == "-" and graph.parameters[node] and not graph.has_data[node]:
             parameter = min(graph.parameters[node])
             found[node] = Gap(args[0], node, graph.derivative(node, parameter), parameter)
+        elif op == "parameter":
+            (parameter,) = graph.parameters[node]
+            for term in _cancelling(graph, root, node)[:1]:
+                left, slope = graph.nodes[term].args[0], graph.derivative(term, parameter)
+                found[node] = Gap(left, term, slope, parameter, has_data=True)
     return tuple(found.values())
+
+
+def _cancelling(graph: Graph, root: int, parameter: int) -> list[int]:
+    """Return the differences, such as `x^lam - 1`, whose terms cancel where a parameter is 0."""
+    at_zero, found = {parameter: graph.zero}, []
+    for node in graph.below([root]):
+        op, old, key = graph.nodes[node]
+        args = tuple(at_zero.get(a, a) for a in old)
+        if args == old:
+            continue
+        at_zero[node] = graph.apply(op, *args) if key is None else graph.intern(op, args, key)
+        if op == "-" and args[0] == args[1] != graph.zero and graph.has_data[node]:
+            found.append(node)
+    return found
