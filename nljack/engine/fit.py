@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray
+from nljack._common import EPS, BoolArray, FloatArray
 from nljack.engine import twins
 from nljack.engine.draws import draw
 from nljack.engine.problem import Batch, Problem
@@ -80,7 +80,7 @@ def fit(
         if not second:
             return first
         old, new = first.solution, second.solution
-        lower = new.ssr < old.ssr * (1 - 1e-6) - 100 * new.floor
+        lower = new.ssr < old.ssr * (1 - 1e-6) - 100 * new.floor - _luck(new)
         cured = second.status < first.status or new.undetermined.sum() < old.undetermined.sum()
         if not (lower or (cured and new.ssr <= old.ssr + _ABOUT_AS_WELL * old.scale)):
             return first
@@ -89,6 +89,12 @@ def fit(
         if first and first.status == Status.CONVERGED and first.solution.undetermined.any():
             second.abandoned = Status.SINGULAR
     return second
+
+
+def _luck(solution: Solution) -> float:
+    """Return what the sum of squares may owe to the rounding of huge parameters that cancel."""
+    rounding = EPS * np.hypot.reduce(solution.theta * solution.tangent.norms)
+    return float(np.fmin(2 * rounding * np.sqrt(solution.ssr), solution.scale))
 
 
 def _sound(found: Fit) -> bool:
@@ -130,11 +136,11 @@ def _from(problem: Problem, start: FloatArray, options: Options, warm: bool) -> 
     return Fit(solution, status, np.array(history.rows), capped)
 
 
-def trial_points(problem: Problem, rng: np.random.Generator) -> FloatArray:
-    """Return some plausible parameter values, unrelated to any fit."""
+def trial_points(problem: Problem, rng: np.random.Generator, jog: float = 0.01) -> FloatArray:
+    """Return some plausible parameter values, each moved off a round number by the share `jog`."""
     count = int(np.clip(2_000_000 // problem.nobs, 5, 100))
     points = draw(problem, np.full(problem.nparams, np.nan), count, 2.0, rng)
-    return np.asarray(points * rng.uniform(0.99, 1.01, points.shape))
+    return np.asarray(points * rng.uniform(1 - jog, 1 + jog, points.shape))
 
 
 def _on_plateau(solution: Solution) -> bool:
@@ -144,7 +150,9 @@ def _on_plateau(solution: Solution) -> bool:
     # A redundant formula is singular everywhere, so look at unrelated values too.
     rng, everywhere = np.random.default_rng(0), np.full_like(solution.theta, np.inf)
     problem = replace(subsample(solution.problem, rng), lower=-everywhere, upper=everywhere)
-    tangent = linearise(Batch(problem), trial_points(problem, rng))
+    # A jog of 1% takes a Unix time months away from the data, where it has no effect either.
+    points = np.vstack([trial_points(problem, rng), trial_points(problem, rng, jog=0)])
+    tangent = linearise(Batch(problem), points)
     redundancies = tangent.blind.any(axis=1).sum(axis=1).min(initial=problem.nparams)
     return bool(solution.spare.sum() > redundancies)
 

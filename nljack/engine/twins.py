@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray
+from nljack.engine.linalg import column_norms
 from nljack.engine.problem import Batch, Problem
 
 # Beyond this many nonlinear parameters, only single changes are tried.
 _MOST_PAIRED = 12
+# A parameter's size counts as at most this many times the change that would remake the curve.
+_FURTHEST = 10.0
 
 
 def same_curve(problem: Problem, theta: FloatArray, others: FloatArray) -> BoolArray:
@@ -33,13 +36,16 @@ def preferred(problem: Problem, twins: FloatArray, start: FloatArray) -> FloatAr
     """
     nonlinear = ~problem.mean.linear
     given = np.isfinite(start) & (start != 0)
+    pull = _pull(problem, twins[0])[given] if given.any() else 0.0
 
     def rank(theta: FloatArray) -> tuple[Any, ...]:
         with np.errstate(all="ignore"):
             ratio = theta[given] / start[given]
             distance = np.square(np.log(np.abs(ratio) + 1e-300)).sum()
+            # Ratios cannot tell two Unix times apart.
+            offset = np.square((theta[given] - start[given]) * pull).sum()
         rounded = [float(f"{value:.5e}") for value in theta[nonlinear]]
-        return (ratio < 0).sum(), round(distance, 4), (theta < 0).sum(), rounded
+        return (ratio < 0).sum(), round(distance, 4), round(offset, 1), (theta < 0).sum(), rounded
 
     best = min(twins, key=rank)
     free = np.ones(problem.nparams, dtype=bool)
@@ -55,17 +61,27 @@ def preferred(problem: Problem, twins: FloatArray, start: FloatArray) -> FloatAr
     return np.asarray(best)
 
 
+def _pull(problem: Problem, theta: FloatArray) -> FloatArray:
+    """Return by what share of the response a unit change in each parameter moves the curve."""
+    with np.errstate(all="ignore"):
+        norms = column_norms(problem.rows(theta[None], 1)[1][0])
+        return np.asarray(np.nan_to_num(norms / np.sqrt(problem.response_size), posinf=0))
+
+
 def symmetries(problem: Problem, theta: FloatArray) -> list[FloatArray]:
     """Return signed permutation matrices that leave the curve unchanged around `theta`."""
     p = len(theta)
     # Distinct sizes, so that each value can be recognised after the change.
-    point = np.where(theta == 0, 1e-3, theta) * (1 + 0.01 * np.sqrt(np.arange(2, p + 2)))
+    point = np.where(theta == 0, 1e-3, theta)
     with np.errstate(all="ignore"):
+        # 1% of a Unix time would take a peak off the data, and then any change would pass.
+        reach = np.fmin(np.abs(point), _FURTHEST / _pull(problem, point))
+        point = point + 0.01 * np.sqrt(np.arange(2, p + 2)) * np.copysign(reach, point)
         changed = _changes(problem, point, np.full(p, np.nan))
         exact = replace(problem, y=problem.mean.values(point[None])[0])
         changed, ssr = Batch(exact).project(changed, np.ones(changed.shape, dtype=bool))
-        ratios = changed[ssr <= 1e-20 * exact.response_size, :, None] / point
-    matrices = np.sign(ratios) * (np.abs(np.abs(ratios) - 1) < 1e-6)
+        twins = changed[ssr <= 1e-20 * exact.response_size, :, None]
+    matrices = np.sign(twins * point) * (np.abs(np.abs(twins) - np.abs(point)) < 1e-6 * reach)
     return [m for m in matrices if (np.abs(m).sum(axis=1) == 1).all() and (m != np.eye(p)).any()]
 
 
