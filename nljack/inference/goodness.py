@@ -1,5 +1,6 @@
 """Measures of fit, with statsmodels' conventions."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from nljack.engine.fit import total_squares
 from nljack.engine.solution import Solution
 from nljack.formula.mean import Mean
+
+_REFINEMENTS = 4  # each gains at least three digits, as the condition is below 1e13
 
 
 class Goodness(NamedTuple):
@@ -31,13 +34,38 @@ def _is_linear_regression(mean: Mean) -> bool:
     return not mean.values(np.zeros((1, mean.nparams))).any()
 
 
-def goodness(solution: Solution) -> Goodness:
-    """Return the measures for one fit."""
+def _unbounded(solution: Solution) -> Solution:
+    """Return the same estimate with no bounds, so that a constant on one still counts."""
+    if not solution.tangent.held.any():
+        return solution
+    far = np.full_like(solution.theta, np.inf)
+    return Solution(replace(solution.problem, lower=-far, upper=far), solution.theta)
+
+
+def _has_constant(solution: Solution) -> bool:
+    """Whether some change in the free parameters moves every fitted value alike."""
+    problem = solution.problem
+    jacobian = np.vstack([tile.rows(solution.theta[None], 1)[1][0] for _, tile in problem.tiles])
+    rest = ones = problem.weigh(np.ones(problem.nobs))
+    change = np.zeros(problem.nparams)
+    # Refined against the Jacobian itself, since on Unix time q keeps only a few digits.
+    for _ in range(_REFINEMENTS):
+        change += solution.tangent.root @ (rest @ solution.q)
+        rest = ones - jacobian @ change
+    terms = np.abs(jacobian) @ np.abs(change)
+    return bool(rest @ rest <= (10 * problem.rank_tolerance) ** 2 * (terms @ terms))
+
+
+def goodness(solution: Solution, fixed: bool = False) -> Goodness:
+    """Return the measures for one fit.
+
+    `fixed` says that the user holds a coefficient. A sub-model's, at 0, leaves no other trace.
+    """
     problem, n, rank = solution.problem, solution.problem.nobs, solution.rank
     ones = problem.weigh(np.ones(n))
-    rest = ones - solution.q @ (ones @ solution.q)
-    has_constant = bool(rest @ rest <= 1e-14 * (ones @ ones))
-    through_origin = not has_constant and _is_linear_regression(problem.mean)
+    has_constant = _has_constant(solution)
+    plain = not fixed and _is_linear_regression(problem.mean)
+    through_origin = plain and not _has_constant(_unbounded(solution))
     total = problem.response_size if through_origin else total_squares(problem)
     with np.errstate(all="ignore"):
         llf = float(-n / 2 * (np.log(2 * np.pi * solution.ssr / n) + 1) + np.log(ones).sum())
