@@ -42,6 +42,29 @@ def variance_share(factor: FloatArray, axes: FloatArray) -> FloatArray:
     return np.asarray(np.square(unit_rows(factor) @ axes.T).sum(axis=1))
 
 
+def shown_variance(q: FloatArray, groups: IntArray | None, maxlags: int = 0) -> FloatArray:
+    """Return S (p, p), such that the residuals show the share u'Su of the variance along a unit u.
+
+    It is the expected meat of an uncorrected sandwich, for independent errors of variance 1. The
+    rest is lost because the fit follows the errors of the rows or groups that it leans on.
+    """
+    lost = q.T @ (q * tangent_leverage(q)[:, None]) if groups is None else _lost_by_group(q, groups)
+    for lag in range(1, min(maxlags, len(q) - 1) + 1):
+        early, late = q[:-lag], q[lag:]
+        lagged = early.T @ (late * np.einsum("ij,ij->i", early, late)[:, None])
+        lost += (1 - lag / (maxlags + 1)) * (lagged + lagged.T)
+    return np.asarray(np.eye(q.shape[1]) - lost)
+
+
+def _lost_by_group(q: FloatArray, groups: IntArray) -> FloatArray:
+    """Return the sum of the squares of each group's information matrix."""
+    lost = np.zeros((q.shape[1],) * 2)
+    for column in q.T:
+        rows = np.array([np.bincount(groups, column * other) for other in q.T])
+        lost += rows @ rows.T
+    return lost
+
+
 def _response(solution: Solution, kind: str) -> FloatArray:
     if kind == "tangent":
         return solution.q

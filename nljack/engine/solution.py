@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray
+from nljack._common import BoolArray, FloatArray, IntArray
 from nljack.engine.linalg import congruent, principal_axes
 from nljack.engine.problem import TILE, Batch, Problem
 from nljack.engine.quadratic import FLAT, curvature_scale
@@ -28,6 +28,25 @@ class Tangent(NamedTuple):
     held: BoolArray  # (B, p): on an active bound
     norms: FloatArray  # (B, p): of the columns of Z
     condition: FloatArray  # (B,): of Z with its columns scaled, blind directions apart
+    null: FloatArray  # (B, p, p): `blind`, with the entries that may be only error left in
+    tilt: FloatArray  # (B, p): that error in each column, as a multiple of the columns of `root`
+
+
+def _held(problem: Problem, triangle: FloatArray, theta: FloatArray) -> BoolArray:
+    """Return which parameters a bound holds: not those whose move the free ones could undo."""
+    on_bound = (theta <= problem.lower) | (theta >= problem.upper)
+    if not on_bound.any():
+        return on_bound
+
+    def redundancies(held: BoolArray) -> IntArray:
+        singular = principal_axes(triangle, held, None).singular
+        return np.asarray((singular <= problem.rank_tolerance).sum(axis=1))
+
+    held, before = on_bound.copy(), redundancies(on_bound)
+    for j in np.flatnonzero(on_bound.any(axis=0)):
+        undone = redundancies(on_bound & (np.arange(problem.nparams) != j)) > before
+        held[:, j] &= ~(undone & triangle[:, :, j].any(axis=1))
+    return held
 
 
 def linearise(batch: Batch, theta: FloatArray, tolerance: float | None = None) -> Tangent:
@@ -35,7 +54,7 @@ def linearise(batch: Batch, theta: FloatArray, tolerance: float | None = None) -
     problem = batch.problem
     with np.errstate(all="ignore"):
         local = batch.local(theta, 2, careful=True)
-        held = (theta <= problem.lower) | (theta >= problem.upper)
+        held = _held(problem, local.square, theta)
         axes = principal_axes(local.square, held, curvature_scale(local))
         rises = -np.einsum("bij,bik,bkj->bj", axes.basis, local.curvature, axes.basis)
         folds = (rises > FLAT) & (np.square(axes.singular) < 1e-9 * rises) & (tolerance is None)
@@ -53,13 +72,14 @@ def linearise(batch: Batch, theta: FloatArray, tolerance: float | None = None) -
         root = np.where(null[:, None], 0, axes.basis / axes.singular[:, None])
         bend = root.transpose(0, 2, 1) @ local.curvature @ root
         # An error in Z tilts a blind axis most towards the parameters that are least determined.
-        error = np.maximum(axes.singular, problem.rank_tolerance / 10)[:, None]
-        tilt = 100 * error * (np.hypot.reduce(root, axis=2) * axes.norms)[:, :, None]
+        error = 100 * np.maximum(axes.singular, problem.rank_tolerance / 10)
+        tilt = error[:, None] * (np.hypot.reduce(root, axis=2) * axes.norms)[:, :, None]
     noise = np.fmin(tilt, 1e5 * problem.rank_tolerance**0.85)
     involved = np.abs(axes.basis * axes.norms[:, :, None]) > noise
     blind = axes.basis * (null[:, None] & involved)
     least = np.where(null, 1, axes.singular).min(axis=1)
-    return Tangent(root, bend, blind, folds, held, axes.norms, axes.singular[:, 0] / least)
+    condition, whole = axes.singular[:, 0] / least, axes.basis * null[:, None]
+    return Tangent(root, bend, blind, folds, held, axes.norms, condition, whole, error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +158,9 @@ class Solution:
         changes = changes[:, changes.any(axis=0)]
         # Prefer to hold a nonlinear one: holding a linear one at 0 could hide its partner.
         preference = np.where(self.problem.mean.linear, 0.1, 1.0)
+        # One on a bound comes first, as it could follow the data in only one direction.
+        on_bound = (self.theta <= self.problem.lower) | (self.theta >= self.problem.upper)
+        preference[on_bound] = 1e6
         for k in range(changes.shape[1]):
             j = np.argmax(np.abs(changes[:, k]) * preference)
             spare[j] = True

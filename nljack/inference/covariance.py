@@ -5,6 +5,7 @@ and a parameter of 1e-170 keeps its standard error though the square would under
 Functions here also accept leading batch axes.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,14 @@ from nljack.inference.distributions import t_quantile
 
 _SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 COV_TYPES = ("nonrobust", "expected", "observed", *_SANDWICHES, "fixed scale")
+# Rows of length 1 that come this near to dependence are dependent, but for rounding.
+_DEPENDENT = 1e-12
+# Residuals that show less than this share of a standard error show none of it.
+_NOT_SHOWN = 1e-6
+# The relative error of a gradient by finite differences, with a wide margin.
+_ROUGH = 1e-7
+# Terms that cancel to this share of their sizes may cancel exactly.
+_CANCELLED = 1e-4
 
 
 class Recipe(NamedTuple):
@@ -45,12 +54,33 @@ class Recipe(NamedTuple):
         return float(df_resid) if self.use_t else np.inf
 
 
+class Support(NamedTuple):
+    """What a sandwich can show of m quantities, whatever the errors and the units.
+
+    `directions` (m, p) are their gradients in the tangent basis, and `scores` (p, p) is the root
+    of the meat for arbitrary errors of variance 1. The fit's own residuals would not do: they keep
+    a trace of the last step not taken, which on Unix time passes for one more cluster.
+    """
+
+    directions: FloatArray
+    scores: FloatArray
+
+    @property
+    def is_short(self) -> bool:
+        """Whether some combination of the quantities is never shown."""
+        basis = np.linalg.qr(unit_rows(self.directions).T)[0]
+        rank = np.linalg.matrix_rank(basis.T @ self.scores, tol=_NOT_SHOWN)
+        return bool(rank < len(self.directions))
+
+
 class Estimate(NamedTuple):
     """Values (p,) with a covariance factor (p, m), whose rows are NaN where there is none."""
 
     value: FloatArray
     factor: FloatArray
     df: float
+    support: Support | None = None  # of a sandwich
+    rounding: FloatArray | None = None  # how much of each standard error may be only that
 
     @property
     def bse(self) -> FloatArray:
@@ -71,8 +101,16 @@ class Estimate(NamedTuple):
 
     @property
     def is_flat(self) -> bool:
-        """Whether some combination of the values has no variance."""
-        return bool(np.linalg.matrix_rank(unit_rows(self.factor), tol=1e-12) < len(self.factor))
+        """Whether the values vary, yet some combination of them does not."""
+        if self.support is not None and self.support.is_short:
+            return True
+        bse = self.bse
+        rounding = np.zeros_like(bse) if self.rounding is None else self.rounding
+        varies = bse > 10 * rounding
+        if not varies.any():
+            return False
+        blur = float(np.hypot.reduce(rounding[varies] / bse[varies]))
+        return dependent(self.factor[varies], blur)
 
     def interval(self, alpha: float) -> FloatArray:
         """Return lower and upper limits, shape (..., p, 2)."""
@@ -80,7 +118,9 @@ class Estimate(NamedTuple):
 
     def take(self, which: IntArray) -> "Estimate":
         """Return some of the values."""
-        return Estimate(self.value[which], self.factor[which], self.df)
+        support = self.support and self.support._replace(directions=self.support.directions[which])
+        rounding = None if self.rounding is None else self.rounding[which]
+        return Estimate(self.value[which], self.factor[which], self.df, support, rounding)
 
     def distance(self, point: FloatArray) -> FloatArray:
         """Return the squared Mahalanobis distance to `point`, whatever the units.
@@ -96,6 +136,11 @@ class Estimate(NamedTuple):
         with np.errstate(all="ignore"):
             along = np.einsum("...ij,...i->...j", u, gap / unit)
             return np.where(np.isfinite(bse.sum(-1)), np.square(along / padded).sum(-1), np.nan)
+
+
+def dependent(rows: FloatArray, blur: float = 0.0) -> bool:
+    """Return whether one of `rows` follows from the others, given their relative error `blur`."""
+    return bool(np.linalg.matrix_rank(unit_rows(rows), tol=max(blur, _DEPENDENT)) < len(rows))
 
 
 def square_root(matrix: FloatArray) -> FloatArray:
@@ -122,6 +167,12 @@ def covariance_factor(
         values = np.where(values > 0, values, np.nan)[..., None, :]
         return np.asarray(tangent.root @ vectors * np.sqrt(ssr / df_resid / values))
     assert q is not None
+    return tangent.root @ _meat_root(recipe, q, resid, df_resid)
+
+
+def _meat_root(recipe: Recipe, q: FloatArray, resid: FloatArray, df_resid: int) -> FloatArray:
+    """Return the factor of a sandwich in the tangent basis."""
+    kind, nobs = recipe.kind, resid.shape[-1]
     if kind in ("HC2", "HC3"):
         resid = resid / (1 - tangent_leverage(q)) ** (0.5 if kind == "HC2" else 1)
     scores = q * resid[..., None]
@@ -137,11 +188,21 @@ def covariance_factor(
     for lag in range(1, min(recipe.maxlags, nobs - 1) + 1):
         lagged = across[..., lag:] @ scores[..., :-lag, :]
         meat += (1 - lag / (recipe.maxlags + 1)) * (lagged + np.swapaxes(lagged, -1, -2))
-    return tangent.root @ square_root(correction * meat)
+    return square_root(correction * meat)
+
+
+def _arbitrary_scores(solution: Solution, recipe: Recipe) -> FloatArray:
+    """Return the `scores` of a `Support`."""
+    q, resid = solution.q, np.random.default_rng(0).standard_normal(solution.problem.nobs)
+    for _ in range(2):  # twice, as q is only as orthonormal as the Jacobian's condition allows
+        resid -= q @ (resid @ q)
+    return _meat_root(recipe, q, resid, solution.df_resid)
 
 
 class Wald:
     """First-order inference on the parameters of one fit, and on functions of them."""
+
+    _scores: FloatArray | None = None
 
     def __init__(self, solution: Solution, recipe: Recipe) -> None:
         self.solution = solution
@@ -155,9 +216,22 @@ class Wald:
         self.df = recipe.df(solution.df_resid)
         self.variance = recipe.scale if recipe.kind == "fixed scale" else solution.scale
         self._unseen = unseen_axes(solution.q, recipe.groups) if recipe.is_sandwich else None
-        known = solution.regular & ~self._wholly_unseen(np.eye(len(solution.theta)))
-        masked = np.where(known[:, None], self.factor, np.nan)
-        self.parameters = Estimate(solution.theta, masked, self.df)
+        if recipe.is_sandwich:
+            self._scores = _arbitrary_scores(solution, recipe)
+        each = np.eye(len(solution.theta))
+        known = solution.regular & ~self._wholly_unseen(each)
+        self.parameters = self._estimate(solution.theta, each, self.factor, known)
+
+    def _estimate(
+        self, value: FloatArray, gradient: FloatArray, factor: FloatArray, known: BoolArray
+    ) -> Estimate:
+        estimate = Estimate(value, np.where(known[:, None], factor, np.nan), self.df)
+        if self._scores is None:
+            return estimate
+        with np.errstate(all="ignore"):
+            support = Support(gradient @ self.solution.tangent.root, self._scores)
+        rounding = estimate.bse if self.solution.is_exact else None
+        return estimate._replace(support=support, rounding=rounding)
 
     def _wholly_unseen(self, gradient: FloatArray) -> BoolArray:
         """Return for which quantities a sandwich would give nothing but rounding."""
@@ -166,18 +240,22 @@ class Wald:
         with np.errstate(all="ignore"):
             return variance_share(gradient @ self.solution.tangent.root, self._unseen) > 1 - 1e-10
 
-    def of(self, value: FloatArray, gradient: FloatArray, constants: bool = False) -> Estimate:
+    def of(
+        self, value: FloatArray, gradient: FloatArray, constants: bool = False, rough: bool = False
+    ) -> Estimate:
         """Return the estimate of quantities with this `gradient` (m, p) by the parameters.
 
         Parameters on a bound count as known. A quantity that moves with no other has no
-        standard error, unless `constants` allows one of 0.
+        standard error, unless `constants` allows one of 0. `rough` is as for `estimable`.
         """
+        # A slope may be infinite on a bound, as that of sqrt(c) is at 0.
+        gradient = np.where(self.solution.tangent.held, 0, gradient)
         with np.errstate(all="ignore"):
             factor = gradient @ self.factor
-        unknown = ~estimable(self.solution, gradient) | self._wholly_unseen(gradient)
+        unknown = ~estimable(self.solution, gradient, rough=rough) | self._wholly_unseen(gradient)
         if not constants:
-            unknown |= ~gradient[:, ~self.solution.tangent.held].any(axis=1)
-        return Estimate(value, np.where(unknown[:, None], np.nan, factor), self.df)
+            unknown |= ~gradient.any(axis=1)
+        return self._estimate(value, gradient, factor, ~unknown)
 
 
 def second_order_bias(hessian: FloatArray, factor: FloatArray) -> FloatArray:
@@ -186,14 +264,36 @@ def second_order_bias(hessian: FloatArray, factor: FloatArray) -> FloatArray:
         return np.asarray(np.einsum("ik,mik->m", factor, hessian @ factor) / 2)
 
 
-def estimable(solution: Solution, gradient: FloatArray, folds: bool = True) -> BoolArray:
+def is_differenced(func: object, functions: Mapping[str, object]) -> bool:
+    """Return whether the gradient of a `func` argument may come from finite differences."""
+    parts = func.values() if isinstance(func, Mapping) else [func]
+    return bool(functions) or any(callable(part) for part in parts)
+
+
+def estimable(
+    solution: Solution, gradient: FloatArray, folds: bool = True, rough: bool = False
+) -> BoolArray:
     """Return which rows of `gradient` (m, p) ignore the changes that the data cannot see.
 
     With `folds`, they must also ignore every parameter that takes part in one. Where two rates
-    come out equal, even their sum is less certain than the Jacobian says.
+    come out equal, even their sum is less certain than the Jacobian says. A `rough` gradient comes
+    from finite differences.
     """
     tangent = solution.tangent
     blind, folded = tangent.blind[:, ~tangent.folds], tangent.blind[:, tangent.folds].any(axis=1)
     with np.errstate(all="ignore"):
-        seen = np.abs(gradient @ blind) > 1e-4 * (np.abs(gradient) @ np.abs(blind))
+        seen = np.abs(gradient @ blind) > _CANCELLED * (np.abs(gradient) @ np.abs(blind))
+        if blind.any():
+            seen |= _beyond_error(tangent, gradient, _ROUGH * rough)
     return np.asarray(~seen.any(axis=1) & ~gradient[:, folded & folds].any(axis=1))
+
+
+def _beyond_error(tangent: Tangent, gradient: FloatArray, error: float) -> BoolArray:
+    """Return where `gradient` sees a redundancy by more than the error in either can explain.
+
+    On Unix time the terms cancel to nine digits, and what is left still matters.
+    """
+    axes, tilt = tangent.null[:, ~tangent.folds], tangent.tilt[~tangent.folds]
+    spread = column_norms((gradient @ tangent.root).T)[:, None]
+    terms = np.abs(gradient) @ np.abs(axes)
+    return np.asarray(np.abs(gradient @ axes) > tilt * spread + (tilt + error) * terms)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nljack._common import FloatArray, Seed, check_alpha, check_choice, check_count, generator, warn
+from nljack.engine.labels import labelled_like
 from nljack.errors import InferenceWarning, RefitWarning
 from nljack.formula.values import positions
 from nljack.outputs import context as ctx
@@ -15,6 +16,7 @@ from nljack.outputs.jackknife import JackknifeResults
 from nljack.outputs.jackknife_fit import Quantities
 from nljack.report import plots
 from nljack.report.notes import failure_note, unseen_notes
+from nljack.report.support_notes import Method
 from nljack.resampling import bootstrap
 from nljack.resampling.jobs import Runner, check_size
 from nljack.resampling.pseudovalues import mean_and_factor
@@ -63,7 +65,8 @@ class BootstrapResults:
         fits = bootstrap.resampled_fits(
             context.solution, kind, count, context.wald.variance, generator(rng), runner
         )
-        self._values, self._status, unknown = self._quantities.at(context, fits, refitted=True)
+        fits = labelled_like(context.fit, fits)
+        self._values, self._status, unknown = self._quantities.at(context, fits, folds=False)
         self._usable = np.where(unknown, np.nan, self._values)
         self._failures = (
             [failure_note("resamples", pd.RangeIndex(count), self._status)]
@@ -123,10 +126,9 @@ class BootstrapResults:
             return bootstrap.error_acceleration(
                 self._context.solution, self._kind, self._quantities.gradient
             )
-        jackknife = self._jackknife()
-        return bootstrap.case_acceleration(
-            jackknife.pseudovalues.to_numpy(), jackknife.params.to_numpy()
-        )
+        # Not the pseudo-values: on a fold the jackknife gives none.
+        deleted = self._jackknife().replicates
+        return bootstrap.case_acceleration(-deleted.to_numpy(), -deleted.mean().to_numpy())
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """Return bootstrap intervals.
@@ -151,7 +153,9 @@ class BootstrapResults:
         k   0.04   0.04
         """
         method = check_choice("method", "bca" if method == "BCa" else method, ("percentile", "bca"))
-        accelerations = self._acceleration if method == "bca" else [None] * len(self._names)
+        # The replicates of an exact fit differ only by rounding, which has no bias to correct.
+        corrected = method == "bca" and not self._context.solution.is_exact
+        accelerations = self._acceleration if corrected else [None] * len(self._names)
         if (len(self._values) + 1) * check_alpha(alpha) / 2 < 1:
             warn(
                 f"{len(self._values)} resamples are too few to reach the tails at alpha={alpha:g}, "
@@ -184,6 +188,11 @@ class BootstrapResults:
             ("No. Failed", len(self.failed)),
         ]
         notes = [caveat.text for caveat in self._context.caveats] + self._notes + self._failures
+        if self._kind in ("wild", "case"):
+            method_used = Method(f"The {self._kind} bootstrap", deletes=self._kind == "case")
+            notes += self._context.support_notes(
+                method_used, self._names, self._quantities.gradient, self._spread.bse
+            )
         return ctx.summary("Bootstrap Results", self._context.heading, facts, [frame], notes)
 
     def plot(self, params: Any = None, *, ax: "Axes | None" = None) -> "Figure":

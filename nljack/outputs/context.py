@@ -18,6 +18,7 @@ from nljack.formula.values import bounds
 from nljack.inference.covariance import Recipe, Wald
 from nljack.inference.profile import Profiler
 from nljack.report import notes
+from nljack.report.support_notes import Method, quantity_notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,25 @@ class Context:
         return notes.unseen_notes(
             self.solution, self.recipe.groups, self.spec.labels, what, "the default cov_type"
         )
+
+    @property
+    def sandwich(self) -> Method | None:
+        """How the `cov_type` learns from the residuals, if it is a sandwich."""
+        recipe = self.recipe
+        if not recipe.is_sandwich:
+            return None
+        name = f"cov_type={recipe.kind!r}"
+        corrected = recipe.use_correction or recipe.kind in ("HC1", "HC2")
+        return Method(name, recipe.groups, recipe.kind == "HC3", recipe.maxlags, corrected)
+
+    def support_notes(
+        self, method: Method | None, names: Any, gradient: FloatArray, bse: FloatArray
+    ) -> list[str]:
+        """Return a note on those standard errors from `method` that rest on too little data."""
+        if method is None or self.solution.is_exact:
+            return []
+        gradient = np.where(np.isnan(bse)[:, None], 0, gradient)
+        return quantity_notes(self.solution, method, names, gradient, self.spec.index)
 
     def check_errors(self, what: str, equal_variances: bool, remedy: str = "") -> list[str]:
         """Warn if the `cov_type` denies that the errors are as `what` assumes; return the note."""

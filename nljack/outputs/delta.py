@@ -7,7 +7,7 @@ import pandas as pd
 
 from nljack._common import check_alpha
 from nljack.formula.derived import Derived
-from nljack.inference.covariance import second_order_bias
+from nljack.inference.covariance import is_differenced, second_order_bias
 from nljack.outputs import context as ctx
 
 
@@ -28,7 +28,8 @@ class DeltaResults:
         derived = Derived(func, context.spec, theta)
         self._context, self._names = context, derived.names
         self._gradient, hessian = derived.derivatives(theta)
-        self._estimate = context.wald.of(derived.estimate, self._gradient)
+        rough = is_differenced(func, context.spec.functions)
+        self._estimate = context.wald.of(derived.estimate, self._gradient, rough=rough)
         bias = second_order_bias(hessian, context.wald.factor)
         self._bias = np.where(np.isnan(self._estimate.bse), np.nan, bias)
 
@@ -98,10 +99,14 @@ class DeltaResults:
             ("Covariance Type", context.recipe.kind),
             ("Df Residuals", context.solution.df_resid),
         ]
+        notes = [caveat.text for caveat in context.caveats] + context.covariance_notes
+        notes += context.support_notes(
+            context.sandwich, self._names, self._gradient, self._estimate.bse
+        )
         return ctx.summary(
             "Delta Method Results",
             context.heading,
             facts,
             [frame],
-            [c.text for c in context.caveats] + context.covariance_notes,
+            notes,
         )

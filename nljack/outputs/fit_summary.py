@@ -11,7 +11,7 @@ from nljack.engine.solver import Status
 from nljack.inference.distributions import t_pvalue
 from nljack.inference.goodness import Goodness
 from nljack.outputs import context as ctx
-from nljack.report import notes
+from nljack.report import notes, support_notes
 from nljack.report.wald_notes import nonlinearity_notes
 
 # n * p^3 beyond which the curvature check would take many seconds.
@@ -54,6 +54,21 @@ def summary(context: ctx.Context, goodness: Goodness, alpha: float) -> Any:
     )
 
 
+def _sandwich_notes(context: ctx.Context) -> list[str]:
+    """Return what a sandwich has too little data for, short of what the fit warned of."""
+    spec, solution, method = context.spec, context.solution, context.sandwich
+    if method is None:
+        return []
+    warned = notes.unseen_parameters(solution, method.groups)
+    bse = np.where(warned, np.nan, context.wald.parameters.bse)
+    found = context.support_notes(method, spec.labels, np.eye(len(bse)), bse)
+    if not (found or warned.any() or method.deletes):
+        found = support_notes.curve_notes(solution, method, spec.index)
+    if method.groups is not None:
+        found += support_notes.joint_notes(int(method.groups.max()) + 1, solution.rank)
+    return found
+
+
 def _notes(context: ctx.Context) -> list[str]:
     spec, solution = context.spec, context.solution
     found = [caveat.text for caveat in context.caveats] + context.covariance_notes
@@ -66,6 +81,7 @@ def _notes(context: ctx.Context) -> list[str]:
         )
     if context.fit.status != Status.CONVERGED or solution.is_exact:
         return found
+    found += _sandwich_notes(context)
     found += notes.known_variance_notes(solution, context.recipe)
     if not context.recipe.is_sandwich:
         found += notes.outlier_notes(solution, spec.index)

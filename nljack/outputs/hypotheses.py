@@ -9,7 +9,7 @@ from nljack._common import FloatArray, listing, warn
 from nljack.engine.solver import Status
 from nljack.errors import FitError, InferenceWarning, InputError
 from nljack.formula.submodels import linear_constraint
-from nljack.inference.covariance import Estimate, square_root
+from nljack.inference.covariance import Estimate, dependent, square_root
 from nljack.inference.distributions import joint_pvalue
 from nljack.outputs.context import Context
 
@@ -35,7 +35,8 @@ def _contrast(
         used = matrix.any(axis=0)
         if cov.shape != (len(labels),) * 2 or not np.isfinite(cov[np.ix_(used, used)]).all():
             raise InputError(f"cov_p must be a finite covariance matrix for {listing(labels, 12)}.")
-        estimate = estimate._replace(factor=matrix[:, used] @ square_root(cov[np.ix_(used, used)]))
+        factor = matrix[:, used] @ square_root(cov[np.ix_(used, used)])
+        estimate = Estimate(estimate.value, factor, estimate.df)
     on_bound = cov_p is None and matrix[:, context.solution.tangent.held].any()
     if on_bound or np.isnan(estimate.bse).any():
         raise FitError(
@@ -74,7 +75,10 @@ def wald_test(
 
     estimate, matrix, targets = _contrast(context, hypothesis, cov_p)
     count = len(matrix)
-    if (estimate if estimate.bse.all() else estimate._replace(factor=matrix)).is_flat:
+    # An exact fit has no variances to judge the constraints by.
+    if estimate.is_flat or (
+        (context.solution.is_exact or not estimate.bse.all()) and dependent(matrix)
+    ):
         raise InputError(
             f"The {count} constraints cannot be tested jointly: one follows from the others, or "
             "there are too few clusters for so many. Leave some out."

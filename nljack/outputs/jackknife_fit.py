@@ -16,14 +16,17 @@ from nljack._common import (
     listing,
 )
 from nljack.diagnostics import deletion
+from nljack.engine.labels import folds_reached, labelled_like
 from nljack.engine.solver import Outcome, Status
 from nljack.errors import InputError
 from nljack.formula import values
 from nljack.formula.derived import Derived
-from nljack.inference.covariance import estimable
+from nljack.inference.covariance import estimable, is_differenced
 from nljack.outputs.context import Context
 from nljack.outputs.jackknife import JackknifeResults
 from nljack.outputs.replicates import Replicates
+from nljack.report.notes import named
+from nljack.report.support_notes import Method, joint_notes
 from nljack.resampling import exact
 from nljack.resampling import pseudovalues as pseudo
 from nljack.resampling.jobs import Runner
@@ -40,6 +43,7 @@ class Quantities(NamedTuple):
     estimate: FloatArray
     gradient: FloatArray
     derived: Derived | None
+    rough: bool = False  # the gradient comes from finite differences
 
     @staticmethod
     def of(context: Context, func: Any) -> "Quantities":
@@ -48,10 +52,18 @@ class Quantities(NamedTuple):
         if func is None:
             return Quantities(context.spec.labels, theta, np.eye(len(theta)), None)
         derived = Derived(func, context.spec, theta)
-        return Quantities(derived.names, derived.estimate, derived.derivatives(theta)[0], derived)
+        gradient, rough = (
+            derived.derivatives(theta)[0],
+            is_differenced(func, context.spec.functions),
+        )
+        return Quantities(derived.names, derived.estimate, gradient, derived, rough)
 
-    def at(self, context: Context, fits: Outcome, refitted: bool) -> tuple[FloatArray, Any, Any]:
-        """Return the values at `fits`, each one's status, and the quantities that stay unknown."""
+    def at(self, context: Context, fits: Outcome, folds: bool) -> tuple[FloatArray, Any, Any]:
+        """Return the values at `fits`, each one's status, and the quantities that stay unknown.
+
+        With `folds`, so does all that depends on a fold. Most deletions stay on one, as they do on
+        a bound, so their spread says nothing of the estimate's. Resamples do leave it.
+        """
         found = np.where(fits.converged[:, None], fits.theta, np.nan)
         found = found if self.derived is None else self.derived.values(found)
         status = np.where(
@@ -62,7 +74,7 @@ class Quantities(NamedTuple):
         # A parameter that never leaves its bound has no spread, which is not a standard error of 0.
         stuck = solution.tangent.held & (fits.theta[fits.converged] == solution.theta).all(axis=0)
         on_bound = self.gradient[:, stuck].any(axis=1) & ~self.gradient[:, ~stuck].any(axis=1)
-        return found, status, on_bound | ~estimable(solution, self.gradient, folds=not refitted)
+        return found, status, on_bound | ~estimable(solution, self.gradient, folds, self.rough)
 
 
 def check_ddof(ddof: Any, units: int) -> float:
@@ -89,6 +101,20 @@ def _bound_notes(context: Context, fits: Outcome) -> list[str]:
         f"{reached.any(axis=1).sum():,} of the deletions take {listing(names)} to a bound or past "
         "it. The jackknife assumes that an estimate can move freely, so its bias and standard "
         "errors are unreliable here. Use conf_int(method='likelihood') on the fit."
+    ]
+
+
+def _fold_notes(context: Context, fits: Outcome) -> list[str]:
+    """Return a note if deletions end on a fold that the full fit is clear of."""
+    reached = folds_reached(context.solution, fits)
+    if not reached.any():
+        return []
+    names = named(context.spec.labels, np.asarray(reached.any(axis=0)))
+    return [
+        f"{reached.any(axis=1).sum():,} of the deletions take {names} to where the Jacobian is "
+        "singular, as for two equal rates. The jackknife assumes that an estimate moves smoothly, "
+        "so its bias and standard errors are unreliable here. Use conf_int(method='likelihood') on "
+        "the fit."
     ]
 
 
@@ -140,9 +166,10 @@ class Jackknives:
         fits = self.fits("refit" if kind in pseudo.REFITTED else kind, deletions, runner)
         if remaining is not None:
             fits = fits._replace(status=np.where(np.isnan(remaining), Status.SINGULAR, fits.status))
-        found, status, unknown = quantities.at(context, fits, kind in pseudo.REFITTED)
+        found, status, unknown = quantities.at(context, fits, folds=True)
         df = solution.df_resid if groups is None else deletions.units - 1
         notes = [caveat.text for caveat in context.caveats] + _bound_notes(context, fits)
+        notes += _fold_notes(context, fits)
         if groups is None:
             notes += context.check_errors("A jackknife of rows", equal_variances=False)
         facts = Replicates(
@@ -162,9 +189,19 @@ class Jackknives:
             notes=notes,
         )
         facts.warn_of_failures()
-        if kind in pseudo.GAUSS_NEWTON and not solution.problem.mean.linear.all():
-            return JackknifeResults(facts, partial(self._against_newton, facts, quantities))
-        return JackknifeResults(facts)
+        return JackknifeResults(facts, partial(self._late_notes, facts, quantities))
+
+    def _late_notes(self, facts: Replicates, quantities: Quantities) -> list[str]:
+        """Return the notes that cost a pass over the data, and so wait for a summary."""
+        context, deletions = self.context, facts.deletions
+        # The weighted kinds scale each deletion's effect back down to the size of the residual.
+        method = Method("The jackknife", deletions.groups, facts.kind not in pseudo.WEIGHTED)
+        found = context.support_notes(method, facts.names, quantities.gradient, facts.corrected.bse)
+        if deletions.groups is not None:
+            found += joint_notes(deletions.units, len(facts.names))
+        if facts.kind in pseudo.GAUSS_NEWTON and not context.solution.problem.mean.linear.all():
+            found += self._against_newton(facts, quantities)
+        return found
 
     def fits(self, how: str, deletions: Deletions, runner: Runner) -> Outcome:
         """Return the deleted fits: by "refit", by a "newton" step, or by a Gauss-Newton one."""
@@ -173,7 +210,7 @@ class Jackknives:
             return self._single[how]
         solution = self.context.solution
         if how == "refit":
-            fits = exact.deleted_fits(solution, deletions, runner)
+            fits = labelled_like(self.context.fit, exact.deleted_fits(solution, deletions, runner))
         else:
             membership = None if deletions.single_rows else deletions.membership()
             fits = deletion.stepped_fits(solution, how == "newton", membership)
@@ -186,7 +223,7 @@ class Jackknives:
         if self.context.solution.is_exact:
             return []
         found, status, _ = quantities.at(
-            self.context, self.fits("newton", facts.deletions, Runner()), False
+            self.context, self.fits("newton", facts.deletions, Runner()), folds=True
         )
         newton = replace(facts, values=found, status=status)
         with np.errstate(all="ignore"):

@@ -211,8 +211,7 @@ class Ellipsoid(ConfidenceRegion):
                 f"{listing(lacking)}; the summary says why. Choose others with params=, or use "
                 "method='likelihood'."
             )
-        noisy = (self._estimate.bse > 1e-10 * np.abs(self._estimate.value)).all()
-        if noisy and self._estimate.is_flat:
+        if self._estimate.is_flat:
             raise FitError(
                 f"There is no {method} region for {listing(self.param_names)} together: there are "
                 "too few clusters or replicates for so many, or one follows from the others. "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nljack._common import BoolArray, FloatArray, IntArray, warn
+from nljack._common import EPS, BoolArray, FloatArray, IntArray, warn
 from nljack.errors import RefitWarning
 from nljack.inference.covariance import Estimate
 from nljack.outputs.context import table
@@ -60,7 +60,12 @@ class Replicates:
     def corrected(self) -> Estimate:
         """The bias-corrected estimate and its covariance."""
         deletions = self.deletions
-        return pseudo.summarise(self.pseudovalues, deletions.units, deletions.d, self.ddof, self.df)
+        found = pseudo.summarise(
+            self.pseudovalues, deletions.units, deletions.d, self.ddof, self.df
+        )
+        # Each replicate is rounded at the size of the estimate, however small their spread.
+        rounding = 2 * EPS * np.sqrt(deletions.units) * np.abs(self.estimate)
+        return found._replace(rounding=rounding)
 
     @cached_property
     def index(self) -> pd.Index:

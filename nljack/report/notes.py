@@ -17,6 +17,9 @@ from nljack.inference.covariance import Recipe
 from nljack.inference.distributions import joint_pvalue, t_pvalue
 
 _CONDITION_LIMIT = 1e7
+# A term in x^2 squares the condition, so from here on it can be lost in rounding.
+_ROUNDING_CONDITION = 1e5
+_UNSEEN_SHARE = 0.1  # of a variance; less takes under 5% from the standard error
 _RARE = 1e-3  # how often a sound model may draw a note about its residuals
 
 
@@ -57,18 +60,27 @@ def caveats(fit: Fit, labels: Sequence[str]) -> list[Caveat]:
                 "the curve and the other parameters are unaffected. Remove the redundancy from the "
                 "formula, or hold a parameter with fixed=."
             )
+            if several and tangent.condition > _ROUNDING_CONDITION:
+                remedy += (
+                    " But if x is a year or a time stamp, rounding may be the cause, and a better "
+                    "curve may exist: subtract an origin from x."
+                )
         found.append(Caveat(
             f"The data do not determine {named(labels, redundant)}: {effect}. The value shown is "
             f"one of many and has no standard error; {remedy}",
             IdentifiabilityWarning,
         ))  # fmt: skip
     if fit.status == Status.CONVERGED and tangent.folds.any():
+        others = (
+            f"The other standard errors ({named(labels, solution.regular)}) take that as known, "
+            "and can be far too small. "
+        ) * bool(solution.regular.any())
         found.append(Caveat(
             "The Jacobian is singular at this minimum, so there is no standard error for "
             f"{named(labels, solution.undetermined & ~solution.redundant)}, nor for a band or "
             "anything else that depends on them. This is typical of two rates that come out equal, "
-            "or of a squared parameter at 0. Use conf_int(method='likelihood'), bootstrap(), or a "
-            "simpler model.",
+            f"or of a squared parameter at 0. {others}Use conf_int(method='likelihood'), "
+            "bootstrap(), or a simpler model.",
             IdentifiabilityWarning,
         ))  # fmt: skip
     if tangent.held.any():
@@ -163,12 +175,17 @@ def unheeded(recipe: Recipe, what: str, equal_variances: bool, remedy: str = "")
     ]
 
 
+def unseen_parameters(solution: Solution, groups: IntArray | None) -> BoolArray:
+    """Return which parameters owe a real part of their variance to errors fitted exactly."""
+    share = variance_share(solution.tangent.root, unseen_axes(solution.q, groups))
+    return solution.regular & (share > _UNSEEN_SHARE)
+
+
 def unseen_notes(
     solution: Solution, groups: IntArray | None, labels: Sequence[str], what: str, instead: str
 ) -> list[str]:
     """Return a note on the parameters whose spread `what` cannot tell from the residuals."""
-    share = variance_share(solution.tangent.root, unseen_axes(solution.q, groups))
-    unseen = solution.regular & (share > 0.1)
+    unseen = unseen_parameters(solution, groups)
     if not unseen.any():
         return []
     return [

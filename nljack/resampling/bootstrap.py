@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray
+from nljack._common import EPS, BoolArray, FloatArray
 from nljack.diagnostics.deletion import remaining_share
 from nljack.engine.basins import Basins
 from nljack.engine.problem import Batch, Problem
@@ -18,6 +18,8 @@ from nljack.resampling.jobs import Runner, seeded_chunks
 BOOTSTRAP_KINDS = ("residual", "case", "wild", "parametric")
 # The last step leaves an error near the square of this, far below the Monte Carlo error.
 SIMULATED = Settings(tol=1e-4)
+# Replicates that agree this well are those of a constant.
+_ROUNDING = 16 * EPS
 
 
 def _errors(solution: Solution, kind: str, variance: float) -> FloatArray:
@@ -109,7 +111,7 @@ def interval(
     if len(replicates) < 2:
         return np.nan, np.nan
     levels = np.array([alpha / 2, 1 - alpha / 2])
-    if acceleration is not None and np.ptp(replicates) > 1e-12 * abs(estimate):
+    if acceleration is not None and np.ptp(replicates) > _ROUNDING * abs(estimate):
         below = ((replicates < estimate).mean() + (replicates <= estimate).mean()) / 2
         if not 0 < below < 1:
             return np.nan, np.nan
