@@ -47,6 +47,7 @@ import multiprocessing, threading, warnings, nljack
 before = list(warnings.filters)
 data = {"x": [1, 2, 3, 4, 5, 6], "y": [3, 5, 6.1, 6.6, 7.2, 7.4], "g": [1, 2] * 3}
 res = nljack.NonlinearModel("y ~ a*erf(k*x)", data, submodels={"a": "C(g)"}).fit()
+nljack.NonlinearModel("y ~ a", data, submodels={"a": "bs(x, df=3)"})
 res.summary(), res.get_prediction(), res.jackknife(d=2, progress=True)
 assert warnings.filters == before, warnings.filters
 assert threading.active_count() == 1

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nljack._common import FloatArray, IntArray, in_turn, listing, rows_phrase, suggestion
+from nljack._common import FloatArray, IntArray, in_turn, listing, load, rows_phrase, suggestion
 from nljack.errors import DataError, FormulaError, InputError, NLJackError
 from nljack.formula.table import Table, as_number, clean_name
 
@@ -349,7 +349,7 @@ class Design:
         self._levels: dict[str, list[Any]] = {}  # By the source text of a factor.
         self._transforms: dict[_Call, Any] = {}
         self._compared: dict[_Call, list[Any]] = {}
-        self._texts: dict[str, list[str]] = {}  # By column, if its labels are all text.
+        self._texts: dict[str, set[str]] = {}  # By column, if its labels are all text.
         self._precisions: dict[str, Any] = {}  # By column, if it is float32 or float16.
         self.factors: tuple[str, ...] = ()
         self.notes: list[str] = []
@@ -418,7 +418,7 @@ class Design:
         written = table.written(name)
         distinct = written.unique().tolist()
         if all(isinstance(label, str) for label in distinct):
-            self._texts[name] = sorted(distinct)
+            self._texts[name] = set(distinct)
         elif written.dtype in (np.float16, np.float32):
             self._precisions[name] = written.dtype.type
         return _observed(table.plain(name))
@@ -478,7 +478,7 @@ class Design:
                 f"{code} in the {self._subject} has no estimate for "
                 f"{listing(distinct[found < 0].tolist())} "
                 f"({rows_phrase(table.index[found[positions] < 0])}). "
-                f"The levels in the fit are {listing(texts or levels, most=20)}."
+                f"The levels in the fit are {listing(sorted(texts) if texts else levels, most=20)}."
             )
         codes: IntArray = found[positions]
         return codes
@@ -531,6 +531,8 @@ class Design:
         remedy = "A B-spline needs values between its lower_bound= and upper_bound=."
         start = f"{code} in the {self._subject} cannot be computed"
         with _reported_as(DataError, start, remedy if tree.function == "bs" else ""):
+            if tree.function in _OUTERMOST:  # a spline, for which patsy would import this itself
+                load("scipy.interpolate")
             if tree not in self._transforms:
                 transform = getattr(patsy, str(tree.function)).__patsy_stateful_transform__()
                 transform.memorize_chunk(values, **tree.options)
