@@ -124,6 +124,21 @@ def test_an_unpicklable_function_is_refused(client, backend):
         nljack.jackknife(locked_statistic(), np.arange(8.0), n_jobs=2)
 
 
+class FromAnAbsentModule:
+    def __call__(self, values):
+        return values.mean()
+
+    def __reduce__(self):
+        return __import__, ("a_module_that_the_workers_lack",)
+
+
+@dask_noise
+@pytest.mark.parametrize("backend", ["loky", "dask"])
+def test_a_function_that_workers_cannot_unpickle_is_refused(client, backend):
+    with joblib.parallel_config(backend), pytest.raises(nljack.InputError, match="unpickle"):
+        nljack.jackknife(FromAnAbsentModule(), np.arange(8.0), n_jobs=2)
+
+
 def test_the_multiprocessing_backend_refuses_a_lambda():
     with joblib.parallel_config("multiprocessing"), pytest.raises(nljack.InputError, match="top"):
         nljack.jackknife(lambda values: values.mean(), np.arange(8.0), n_jobs=2)

@@ -16,6 +16,7 @@ from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nljack._common import load
 from nljack.errors import InputError
@@ -27,6 +28,7 @@ _CHUNK = 400_000
 _MOST_FITS = 4_000
 _BAR_DELAY = 2.0
 MOST_NUMBERS = 100_000_000
+_STAY = "Or use n_jobs=1, or joblib.parallel_config(backend='threading')."
 
 
 def check_size(count: float, width: int, what: str, remedy: str) -> None:
@@ -92,32 +94,44 @@ class Runner:
         parallel = joblib.Parallel(self.n_jobs, return_as="generator" if lazy else "list")
         stays_here = getattr(backend, "supports_sharedmem", False)
         if not stays_here and backend.effective_n_jobs(parallel.n_jobs) != 1:
-            _check_can_be_sent(partial(function, tasks[0]), backend)
+            function = partial(_unpack_and_call, _packed(function, backend))
         # Dask scatters large arguments, and cannot replace those that a lost worker held.
         # Bound into the function, they travel with the task and can be sent again.
         return iter(parallel(joblib.delayed(partial(function, task))() for task in tasks))
 
 
-def _check_can_be_sent(job: Callable[[], Any], backend: Any) -> None:
-    """Refuse a job that workers could not be given: some backends would wait for it for ever."""
+def _packed(function: Callable[[Any], Any], backend: Any) -> NDArray[np.uint8]:
+    """Return `function` pickled as `backend` would, in an array, which local workers can share.
+
+    A backend that fails to pickle or unpickle a task itself may wait for that task for ever.
+    """
     joblib = load("joblib")
     by_name = isinstance(backend, joblib.parallel.MultiprocessingBackend)
     try:
-        if by_name:
-            pickle.loads(pickle.dumps(job))
-        else:  # by cloudpickle, as loky and Dask send it
-            pickle.dumps(joblib.wrap_non_picklable_objects(job))
+        sent = function if by_name else joblib.wrap_non_picklable_objects(function, False)
+        return np.frombuffer(pickle.dumps(sent), dtype=np.uint8)
     except Exception as error:  # An object's own __reduce__ may raise anything.
         remedy = (
             "The multiprocessing backend takes only functions defined at the top of a module; "
-            "the default backend also takes lambdas and closures. Or use"
+            "the default backend also takes lambdas and closures."
             if by_name
-            else "Create any lock, open file or connection inside the function, or use"
+            else "Create any lock, open file or connection inside the function."
         )
         raise InputError(
-            f"Your function or data cannot be pickled for the workers ({error}). {remedy} "
-            "n_jobs=1, or joblib.parallel_config(backend='threading')."
+            f"Your function or data cannot be pickled for the workers ({error}). {remedy} {_STAY}"
         ) from error
+
+
+def _unpack_and_call(packed: NDArray[np.uint8], task: Any) -> Any:
+    """Run one task on a worker, with the function that `_packed` was given."""
+    try:
+        function = pickle.loads(packed.data)
+    except Exception as error:
+        raise InputError(
+            f"A worker cannot unpickle your function or data ({error}). Make sure that it can "
+            f"import the modules that they come from. {_STAY}"
+        ) from error
+    return function(task)
 
 
 def _bar(label: str, done: int, total: int, forced: bool) -> Any:
