@@ -74,3 +74,16 @@ def test_peaks_are_not_sorted_by_their_widths(origin):
     found = sample(formula, truth, 0, data).fit(truth).bootstrap(n_resamples=99, rng=0).replicates
     assert (found["m"] < found["n"]).all()
     assert 0.02 < (found["s"] < found["t"]).mean() < 0.98
+
+
+@pytest.mark.parametrize("coding", ["C(g)", "0 + C(g)"])
+def test_each_group_keeps_its_order(coding):
+    data = {"x": np.tile(np.linspace(0.2, 12, 40), 2), "g": np.repeat(["u", "v"], 40)}
+    groups = np.array([[1, 0], [coding == "C(g)", 1]])
+    truth = np.linalg.solve(groups, [[0.25, 0.4], [0.4, 0.25]]).T.ravel()
+    options = {"submodels": {"a": coding, "b": coding}}
+    model = NonlinearModel(f"y ~ {RATES}", {**data, "y": data["x"]}, **options)
+    y = model.simulate(truth, 0.03, rng=1)
+    res = NonlinearModel(model.formula, {**data, "y": y}, **options).fit(truth)
+    found = res.bootstrap(n_resamples=99, rng=0).replicates.to_numpy()
+    assert ((found[:, 2:] - found[:, :2]) @ groups.T * [1, -1]).min() > -1e-5

@@ -5,8 +5,8 @@ would give both rates the same interval. So a refit that has two parameters in t
 than the fit, or one with the other sign, is replaced by its twin if it has one.
 """
 
+from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from nljack.engine.solver import Outcome, Settings
 
 # A gap below this share of its usual size is closed: refits converge more finely than that.
 _CLOSED = 1e-5
-# A start says which label goes where if its gap is this share of the refits' gaps, or more.
+# A fit or a start says which label goes where if its gap is this share of the refits' gaps.
 _DELIBERATE = 1e-3
 # Twins' curves agree to ten digits, which is what a bridged 0/0 leaves.
 _SAME_CURVE = 1e-20
@@ -28,34 +28,57 @@ _MATCHING = Settings(careful=True, project=True, verify=False)
 _CHUNK = 2000  # refits whose curves are held at once
 
 
-class _Mirror(NamedTuple):
-    """The exchange of two coefficients, or if they are the same one, its change of sign."""
+@dataclass(frozen=True, eq=False)
+class _Mirror:
+    """The exchange of two values, or the change of one's sign. Either negates a gap."""
 
-    first: int
-    second: int
+    normal: FloatArray  # (p,): the gap is normal @ theta, positive for ascending or positive values
+    move: FloatArray  # (p,): the change in theta that adds 2 to the gap
 
-    def image(self, theta: FloatArray) -> FloatArray:
-        """Return `theta` (..., p) with the change made."""
-        image, sign = theta.copy(), -1 if self.first == self.second else 1
-        image[..., self.first] = sign * theta[..., self.second]
-        image[..., self.second] = sign * theta[..., self.first]
-        return image
+    @property
+    def moved(self) -> BoolArray:
+        """Which coefficients change."""
+        return np.asarray(self.move != 0)
 
     def gap(self, theta: FloatArray) -> FloatArray:
-        """Return what the change negates. It is positive for ascending or positive values."""
-        if self.first == self.second:
-            return theta[..., self.first]
-        return np.asarray(theta[..., self.second] - theta[..., self.first])
+        """Return the gap of each `theta` (..., p)."""
+        return np.asarray(theta @ self.normal)
+
+    def image(self, theta: FloatArray) -> FloatArray:
+        """Return `theta` (B, p) with the change made."""
+        return theta - np.outer(self.gap(theta), self.move)
+
+
+def _sample(solution: Solution) -> Problem:
+    return subsample(solution.problem, np.random.default_rng(0))
+
+
+def _values(solution: Solution, j: int) -> list[tuple[FloatArray, FloatArray]]:
+    """Return how to read, and how to raise by 1, each value that formula parameter `j` takes.
+
+    Under a sub-model with a value for each group those are the groups', however they are coded.
+    """
+    mean = solution.problem.mean
+    read = change = np.eye(mean.nparams)[mean.slices[j]]
+    if j in mean.links:
+        groups = np.unique(_sample(solution).mean.links[j].design, axis=0)
+        if len(groups) == len(read) == np.linalg.matrix_rank(groups):
+            read, change = groups @ read, np.linalg.inv(groups).T @ change
+    return list(zip(read, change, strict=True))
 
 
 def _mirrors(solution: Solution) -> list[_Mirror]:
-    """Return the changes to try: of nonlinear coefficients, and under sub-models of like ones."""
+    """Return the changes to try: of nonlinear parameters, and under sub-models group by group."""
     mean = solution.problem.mean
-    blocks = [range(s.start, s.stop) for s in mean.slices if not mean.linear[s.start]]
-    pairs = [(j, j) for block in blocks for j in block]
+    nonlinear = (j for j in range(len(mean.slices)) if j not in mean.expression.linear)
+    blocks = [_values(solution, j) for j in nonlinear]
+    found = [_Mirror(read, 2 * change) for block in blocks for read, change in block]
     for one, other in combinations(blocks, 2):
-        pairs += zip(one, other, strict=True) if len(one) == len(other) else []
-    return [_Mirror(i, j) for i, j in pairs if not (solution.redundant[i] or solution.redundant[j])]
+        if len(one) == len(other):
+            found += [_Mirror(b[0] - a[0], b[1] - a[1]) for a, b in zip(one, other, strict=True)]
+    if solution.redundant.any():
+        return [mirror for mirror in found if not solution.redundant[mirror.moved].any()]
+    return found
 
 
 def labelled_like(fit: Fit, refits: Outcome) -> Outcome:
@@ -65,7 +88,7 @@ def labelled_like(fit: Fit, refits: Outcome) -> Outcome:
     crossed = [mirror for mirror, side in sides.items() if _astray(mirror, side, theta).any()]
     if not crossed:
         return refits
-    sample = subsample(fit.solution.problem, np.random.default_rng(0))
+    sample = _sample(fit.solution)
     clarity = {mirror: _clarity(mirror, fit.solution.theta, theta) for mirror in sides}
     real = []
     for mirror in sorted(crossed, key=clarity.__getitem__, reverse=True):
@@ -88,14 +111,11 @@ def labelled_like(fit: Fit, refits: Outcome) -> Outcome:
 
 def _side(fit: Fit, mirror: _Mirror, refits: FloatArray) -> float:
     """Return the sign of the fit's gap; on a fold that of its start, or else the positive one."""
-    if not _is_folded(fit.solution, mirror):
-        return float(np.sign(mirror.gap(fit.solution.theta)))
-    start = mirror.gap(fit.history[0]) if len(fit.history) else 0.0
-    return -1.0 if start < -_DELIBERATE * np.abs(mirror.gap(refits)).max() else 1.0
-
-
-def _is_folded(solution: Solution, mirror: _Mirror) -> bool:
-    return bool(solution.undetermined[mirror.first] and solution.undetermined[mirror.second])
+    least = _DELIBERATE * np.abs(mirror.gap(refits)).max()
+    for point in (fit.solution.theta, *fit.history[:1, :-1]):
+        if abs(gap := float(mirror.gap(point))) > least:
+            return float(np.sign(gap))
+    return 1.0
 
 
 def _astray(mirror: _Mirror, side: float, refits: FloatArray) -> BoolArray:
@@ -123,12 +143,11 @@ def _twins(
 
     The other parameters are fitted to that curve, since an amplitude or a volume changes too.
     """
-    images, free = mirror.image(theta), ~solution.spare
-    free[list(mirror)] = False
+    images, free = mirror.image(theta), ~(solution.spare | mirror.moved)
     batch = Batch(sample, sample.mean.values(theta))
     twins = solve(batch, images, free, _MATCHING, patience=0).theta
     same = batch.ssr(twins) <= _SAME_CURVE * sample.response_size + 100 * solution.floor
-    return twins, same & (twins == images)[:, list(mirror)].all(axis=1)
+    return twins, same & (twins == images)[:, mirror.moved].all(axis=1)
 
 
 def folds_reached(solution: Solution, refits: Outcome) -> BoolArray:
@@ -136,11 +155,8 @@ def folds_reached(solution: Solution, refits: Outcome) -> BoolArray:
     problem, theta = solution.problem, refits.theta
     reached = np.zeros(theta.shape, dtype=bool)
     for mirror in _mirrors(solution):
-        if _is_folded(solution, mirror):
-            continue
         closed = np.abs(mirror.gap(theta)) < _CLOSED * abs(mirror.gap(solution.theta))
-        if closed.any():
-            j = mirror.first
-            inside = (theta[:, j] > problem.lower[j]) & (theta[:, j] < problem.upper[j])
-            reached[np.ix_(closed & inside & refits.converged, list(mirror))] = True
+        if closed.any() and not solution.undetermined[mirror.moved].any():
+            inside = ((theta > problem.lower) & (theta < problem.upper))[:, mirror.moved]
+            reached[closed & inside.all(axis=1) & refits.converged] |= mirror.moved
     return reached
