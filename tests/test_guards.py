@@ -256,3 +256,40 @@ def test_twin_peaks_at_any_origin(origin):
         assert abs(res.params["m"] - origin - place) < 0.1
     found = symmetries(model._problem, res.params.to_numpy())
     assert_allclose(found, [np.eye(4)[[2, 3, 0, 1]]])
+
+
+@pytest.mark.parametrize("formula", ["y ~ a*(1 + k*x)^(-1/k)", "y ~ a*exp(-log(1 + k*x)/k)"])
+def test_a_hyperbolic_decline_that_is_exponential(formula):
+    x = np.linspace(0, 5, 20)
+    res = NonlinearModel(formula, {"x": x, "y": 3 * np.exp(-x)}).fit()
+    assert_allclose(res.params, [3, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize(("term", "bound"), [("c", (0, None)), ("2 - c", (None, 2))])
+def test_refits_leave_a_bound_with_an_infinite_slope(term, bound):
+    x = np.linspace(0, 10, 30)
+    data = {"x": x, "y": 1 - 0.002 * x + np.random.default_rng(1).normal(0, 0.1, 30)}
+    with pytest.warns(BoundWarning):
+        res = NonlinearModel(f"y ~ a + sqrt({term})*x", data, bounds={"c": bound}).fit()
+    with pytest.warns(BoundWarning):
+        line = NonlinearModel("y ~ a + b*x", data, bounds={"b": (0, None)}).fit()
+    found = res.bootstrap(n_resamples=99, func=f"sqrt({term})", rng=0).replicates
+    slopes = line.bootstrap(n_resamples=99, rng=0).replicates["b"]
+    assert (slopes > 0).sum() > 10
+    assert_allclose(found.iloc[:, 0], slopes, atol=1e-6)
+    reach = np.ptp(res.conf_int(method="likelihood").loc["c"])
+    assert_allclose(reach, line.conf_int(method="likelihood").loc["b", 1] ** 2, rtol=1e-4)
+
+
+def test_a_few_deletions_off_a_bound_are_no_standard_error():
+    x = np.linspace(0, 10, 30)
+    y = np.random.default_rng(0).normal(0, 0.1, 30)
+    y -= (np.polyfit(x, y, 1)[0] + 0.001) * x
+    with pytest.warns(BoundWarning):
+        jack = (
+            NonlinearModel("y ~ a + b*x", {"x": x, "y": y}, bounds={"b": (0, None)})
+            .fit()
+            .jackknife()
+        )
+    assert (jack.replicates["b"] > 0).any()
+    assert jack.bse.isna().tolist() == [False, True]

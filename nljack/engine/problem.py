@@ -15,6 +15,8 @@ from nljack.formula.mean import Mean
 TILE = 16_000
 # A step off a bound of 0 that moves no fitted value, yet leaves 1 / step^2 within floating point.
 _HAIR = 1e-120
+# Distances from a bound to try, in any units that a parameter is likely to have.
+LADDER = 10.0 ** np.arange(-40, 21)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,11 @@ class Problem:
         low = np.nextafter(self.lower + _HAIR, np.inf)
         high = np.nextafter(self.upper - _HAIR, -np.inf)
         return np.where(theta == self.lower, low, np.where(theta == self.upper, high, theta))
+
+    def is_steep(self, theta: FloatArray) -> bool:
+        """Return whether the mean is finite at `theta` (p,), but not its slope."""
+        value, gradient, _ = self.mean.derivatives(theta[None], 1)
+        return bool(np.isfinite(value).all() and not np.isfinite(gradient).all())
 
     @cached_property
     def response_size(self) -> float:

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray, some
-from nljack.engine.problem import Batch
+from nljack.engine.problem import LADDER, Batch
 from nljack.engine.solver import Outcome, Settings, Status, Trace, iterate
 
 # Kinks are rounded over this share of the range of their switch, then over half of it.
 _KINK_WIDTH = 1e-6
 _CAREFUL_MAXITER = 100
 _CELLS = 1_000_000  # problems times rows scored at once
+_BESIDE = 1e-9  # a value within this share of its bound has not really left it
 
 
 def solve(
@@ -31,6 +32,8 @@ def solve(
         # The last step is taken unseen, and it might cross a kink.
         settings = settings._replace(tol=min(settings.tol, 1e-8))
     outcome = iterate(batch, start, free, settings, trace)
+    if batch.problem.bounded:
+        _leave_steep_bounds(batch, outcome, np.broadcast_to(free, start.shape), settings)
     if not some(outcome.status):
         return outcome
     free = np.broadcast_to(free, start.shape)
@@ -52,6 +55,33 @@ def solve(
             if trace:
                 trace(outcome.theta[0], outcome.ssr[0])
     return outcome
+
+
+def _leave_steep_bounds(
+    batch: Batch, outcome: Outcome, free: BoolArray, settings: Settings
+) -> None:
+    """Restart the problems that a bound with an infinite slope, as sqrt(c) has at 0, holds back.
+
+    Every step from such a bound is tiny, even if the minimum lies well inside.
+    """
+    problem = batch.problem
+    for bounds, inwards in ((problem.lower, 1), (problem.upper, -1)):
+        beside = np.abs(outcome.theta - bounds) <= _BESIDE * np.abs(bounds) + LADDER[0]
+        suspect = (beside | (outcome.status > Status.SINGULAR)[:, None]) & np.isfinite(bounds)
+        suspect &= free & np.isfinite(outcome.ssr)[:, None] & ~problem.mean.linear
+        for j in np.flatnonzero(suspect.any(axis=0)):
+            which = np.flatnonzero(suspect[:, j])
+            theta = outcome.theta[which]
+            theta[:, j] = bounds[j]
+            if not problem.is_steep(theta[0]):
+                continue
+            rungs = np.repeat(theta[:, None], len(LADDER), axis=1)
+            rungs[:, :, j] += inwards * LADDER
+            points, ssr = scored(batch.take(which), problem.clip(rungs), free[which])
+            best = points[np.arange(len(which)), ssr.argmin(axis=1)]
+            lower = ssr.min(axis=1) < outcome.ssr[which] * (1 - _BESIDE)
+            which = which[lower]
+            outcome.put(which, iterate(batch.take(which), best[lower], free[which], settings))
 
 
 def scored(batch: Batch, starts: FloatArray, free: BoolArray) -> tuple[FloatArray, FloatArray]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
 from nljack.engine.linalg import congruent, principal_axes
-from nljack.engine.problem import TILE, Batch, Problem
+from nljack.engine.problem import LADDER, TILE, Batch, Problem
 from nljack.engine.quadratic import FLAT, curvature_scale
 from nljack.engine.solver import rounding_floor
 
@@ -95,7 +95,24 @@ class Solution:
     @cached_property
     def tangent(self) -> Tangent:
         """The tangent plane, without the batch axis."""
-        return Tangent(*(a[0] for a in linearise(Batch(self.problem), self.theta[None])))
+        tangent = Tangent(*(a[0] for a in linearise(Batch(self.problem), self.theta[None])))
+        if tangent.held.any() and self.problem.is_steep(self.theta):
+            for j in np.flatnonzero(tangent.held):
+                tangent.norms[j] = self._secant(int(j))
+        return tangent
+
+    def _secant(self, j: int) -> float:
+        """Return the slope from a bound to where the fit is worse by a residual variance.
+
+        It gives parameter `j` a scale, where the slope on the bound is infinite.
+        """
+        problem, variance = self.problem, self.ssr / self.problem.nobs
+        rungs = np.tile(self.theta, (len(LADDER), 1))
+        rungs[:, j] += LADDER if self.theta[j] <= problem.lower[j] else -LADDER
+        worse = Batch(problem).ssr(rungs) > self.ssr + variance
+        return (
+            float(np.sqrt(variance) / LADDER[worse.argmax()]) if worse.any() and variance else 1.0
+        )
 
     @cached_property
     def fitted(self) -> FloatArray:

@@ -121,14 +121,17 @@ def gaps(graph: Graph, root: int) -> tuple[Gap, ...]:
             found[node] = Gap(args[0], node, graph.derivative(node, parameter), parameter)
         elif op == "parameter":
             (parameter,) = graph.parameters[node]
-            for term in _cancelling(graph, root, node)[:1]:
-                left, slope = graph.nodes[term].args[0], graph.derivative(term, parameter)
+            for left, term in _cancelling(graph, root, node)[:1]:
+                slope = graph.derivative(term, parameter)
                 found[node] = Gap(left, term, slope, parameter, has_data=True)
     return tuple(found.values())
 
 
-def _cancelling(graph: Graph, root: int, parameter: int) -> list[int]:
-    """Return the differences, such as `x^lam - 1`, whose terms cancel where a parameter is 0."""
+def _cancelling(graph: Graph, root: int, parameter: int) -> list[tuple[int, int]]:
+    """Return the terms that lose their digits as a parameter goes to 0, each after its rival.
+
+    One is `x^lam - 1`, beside `x^lam`. Another is `k*x`, beside 1, in a log or power of `1 + k*x`.
+    """
     at_zero, found = {parameter: graph.zero}, []
     for node in graph.below([root]):
         op, old, key = graph.nodes[node]
@@ -137,5 +140,8 @@ def _cancelling(graph: Graph, root: int, parameter: int) -> list[int]:
             continue
         at_zero[node] = graph.apply(op, *args) if key is None else graph.intern(op, args, key)
         if op == "-" and args[0] == args[1] != graph.zero and graph.has_data[node]:
-            found.append(node)
+            found.append((old[0], node))
+        elif op in ("log", "^") and args[0] == graph.one and graph.nodes[old[0]].op in ("+", "-"):
+            small = (a for a in graph.nodes[old[0]].args if at_zero.get(a) == graph.zero)
+            found += [(graph.one, term) for term in small if graph.has_data[term]]
     return found
