@@ -281,7 +281,7 @@ def test_refits_leave_a_bound_with_an_infinite_slope(term, bound):
     assert_allclose(reach, line.conf_int(method="likelihood").loc["b", 1] ** 2, rtol=1e-4)
 
 
-def test_a_few_deletions_off_a_bound_are_no_standard_error():
+def test_a_few_deletions_off_a_bound_draw_a_note():
     x = np.linspace(0, 10, 30)
     y = np.random.default_rng(0).normal(0, 0.1, 30)
     y -= (np.polyfit(x, y, 1)[0] + 0.001) * x
@@ -291,5 +291,5 @@ def test_a_few_deletions_off_a_bound_are_no_standard_error():
             .fit()
             .jackknife()
         )
-    assert (jack.replicates["b"] > 0).any()
-    assert jack.bse.isna().tolist() == [False, True]
+    count = sum(np.polyfit(np.delete(x, i), np.delete(y, i), 1)[0] > 0 for i in range(30))
+    assert f"{count} of the deletions take 'b' off a bound" in notes(jack)

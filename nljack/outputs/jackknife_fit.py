@@ -104,6 +104,20 @@ def _bound_notes(context: Context, fits: Outcome) -> list[str]:
     ]
 
 
+def _release_notes(context: Context, fits: Outcome) -> list[str]:
+    """Return a note if deletions take an estimate off the bound that holds it in the full fit."""
+    solution = context.solution
+    left = solution.tangent.held & (fits.theta[fits.converged] != solution.theta)
+    if not left.any():
+        return []
+    names = named(context.spec.labels, np.asarray(left.any(axis=0)))
+    return [
+        f"{left.any(axis=1).sum():,} of the deletions take {names} off a bound. The rest stay on "
+        "it, so the standard error shown can be far too small. Use "
+        "conf_int(method='likelihood') on the fit."
+    ]
+
+
 def _fold_notes(context: Context, fits: Outcome) -> list[str]:
     """Return a note if deletions end on a fold that the full fit is clear of."""
     reached = folds_reached(context.solution, fits)
@@ -169,7 +183,7 @@ class Jackknives:
         found, status, unknown = quantities.at(context, fits, folds=True)
         df = solution.df_resid if groups is None else deletions.units - 1
         notes = [caveat.text for caveat in context.caveats] + _bound_notes(context, fits)
-        notes += _fold_notes(context, fits)
+        notes += _release_notes(context, fits) + _fold_notes(context, fits)
         if groups is None:
             notes += context.check_errors("A jackknife of rows", equal_variances=False)
         facts = Replicates(
