@@ -120,7 +120,7 @@ def test_the_right_weights_repair_unequal_variances():
         ({"sigma": 2}, {}, {}),
         (
             {"sigma": np.linspace(3, 0.5, 15), "errors": lambda rng, size: rng.laplace(size=size)},
-            {"cov_type": "HC3"},
+            {"cov_type": "HC3", "use_t": True},
             {"center": "estimate", "ddof": 3},
         ),
     ],
@@ -152,7 +152,8 @@ def test_coverage_counts_what_fitting_each_sample_gives(source, wald, jackknives
 
 def test_coverage_of_a_fit_is_at_its_estimate_and_scale():
     res = LINE.fit(cov_type="HC1")
-    expected = LINE.coverage(res.params, np.sqrt(res.scale), 200, cov_type="HC1", rng=0)
+    options = {"cov_type": "HC1", "use_t": res.use_t, "rng": 0}
+    expected = LINE.coverage(res.params, np.sqrt(res.scale), 200, **options)
     with pytest.warns(InferenceWarning, match="sigma="):
         pd.testing.assert_frame_equal(res.coverage(200, rng=0), expected)
 

@@ -19,14 +19,17 @@ from nljack._common import (
     warn,
 )
 from nljack.engine import twins
+from nljack.engine.fit import Fit
 from nljack.engine.problem import Problem
 from nljack.engine.search import subsample
 from nljack.engine.solution import Solution
+from nljack.engine.solver import Status
 from nljack.errors import InputError, RefitWarning
 from nljack.formula import values
 from nljack.formula.specification import Specification
 from nljack.inference.covariance import Recipe
-from nljack.outputs.context import table
+from nljack.outputs.context import Context, table
+from nljack.outputs.cov_options import check_defined
 from nljack.outputs.jackknife_fit import check_ddof
 from nljack.resampling import pseudovalues as pseudo
 from nljack.resampling.coverage import METHODS, Errors, Simulator, Study
@@ -100,6 +103,25 @@ def _check_determined(spec: Specification, problem: Problem, truth: FloatArray) 
         )
 
 
+def _check_covariance(spec: Specification, source: Simulator, recipe: Recipe) -> None:
+    """Refuse a `cov_type` that `fit` would refuse for every sample of this design."""
+    fit = Fit(Solution(source.problem, source.truth), Status.CONVERGED, np.empty(0))
+    check_defined(Context(spec, fit, recipe))
+
+
+def _methods(methods: Any, recipe: Recipe) -> tuple[str, ...]:
+    """Return the methods asked for; by default, all that `conf_int` offers for this recipe."""
+    chosen = tuple(METHODS[k] for k in values.positions(methods, METHODS, "methods"))
+    refused = [m for m in chosen if m in pseudo.WEIGHTED and recipe.groups is not None]
+    if refused and methods is not None:
+        raise InputError(
+            f"With cov_type='cluster' the jackknives delete whole clusters, which "
+            f"{listing(refused)} cannot do: it weights single rows. Use 'exact', 'newton' or "
+            "'linear'."
+        )
+    return tuple(m for m in chosen if m not in refused)
+
+
 def coverage(
     spec: Specification,
     source: Simulator,
@@ -116,7 +138,8 @@ def coverage(
 ) -> pd.DataFrame:
     """Return the table that `NonlinearModel.coverage` describes."""
     problem, truth, count = source.problem, source.truth, check_count("nsim", nsim)
-    chosen = tuple(METHODS[k] for k in values.positions(methods, METHODS, "methods"))
+    chosen = _methods(methods, recipe)
+    units = problem.nobs if recipe.groups is None else int(recipe.groups.max()) + 1
     if not source.sigma.any():
         raise InputError(
             "With sigma=0 every fit is exact, so there is no coverage to measure. Give sigma "
@@ -124,25 +147,26 @@ def coverage(
         )
     values.check_within(spec, truth, problem.lower, problem.upper, "params")
     _check_determined(spec, problem, truth)
+    _check_covariance(spec, source, recipe)
     sample = subsample(problem, np.random.default_rng(0))
     study = Study(
         source, chosen, check_alpha(alpha), recipe, check_choice("center", center, pseudo.CENTERS),
-        None if ddof is None else check_ddof(ddof, problem.nobs),
+        None if ddof is None else check_ddof(ddof, units),
         check_choice("singular", singular, ("keep", "drop")) == "drop",
         twins.symmetries(sample, truth) if relabel else [],
     )  # fmt: skip
     tally = study.run(count, generator(rng), runner)
     with np.errstate(all="ignore"):
-        answered = tally.answered[:, None]
-        share = tally.covered / answered
-        mc_se = np.sqrt(share * (1 - share) / answered)
-        failures = (count - tally.answered - study.drop_singular * tally.singular) / count
-        refits = tally.failed_refits / (np.maximum(tally.fitted, 1) * problem.nobs)
+        share = tally.covered / tally.answered
+        mc_se = np.sqrt(share * (1 - share) / tally.answered)
+        failures = (count - tally.complete - study.drop_singular * tally.singular) / count
+        refits = tally.failed_refits / (np.maximum(tally.fitted, 1) * units)
     if failures.any() or refits.any():
         warn(
             f"Some fits failed: up to {round(count * failures.max()):,} of the {count:,} samples "
-            f"gave no interval, and {tally.failed_refits.max():,} of their deletions no estimate. "
-            "The proportions leave them out; see the columns 'failures' and 'refit_failures'.",
+            f"lacked an interval or a region, and {tally.failed_refits.max():,} of their deletions "
+            "an estimate. Each proportion leaves out the samples that lack its own interval; see "
+            "the columns 'failures' and 'refit_failures'.",
             RefitWarning,
         )
     targets = [*spec.labels, "joint"]

@@ -3,7 +3,7 @@
 This is the study in section 5 of Fox, Hinkley and Larntz (1978), for any model and design.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,18 +12,19 @@ import numpy as np
 
 from nljack._common import FloatArray, IntArray
 from nljack.diagnostics import deletion
+from nljack.engine import fit as main
 from nljack.engine.problem import Batch, Problem
-from nljack.engine.refit import minimise_rest, solve
+from nljack.engine.refit import solve
 from nljack.engine.solution import Solution, Tangent, linearise
-from nljack.engine.solver import Outcome, Settings
+from nljack.engine.solver import Outcome, Settings, Status
 from nljack.errors import InputError
-from nljack.inference.covariance import Estimate, Recipe, covariance_factor
-from nljack.inference.distributions import joint_quantile
-from nljack.resampling import exact, expansion
+from nljack.inference.covariance import Estimate, Recipe, Wald, covariance_factor
+from nljack.inference.distributions import joint_quantile, t_quantile
+from nljack.resampling import exact, expansion, likelihood_hits
 from nljack.resampling import pseudovalues as pseudo
 from nljack.resampling.bootstrap import SIMULATED
 from nljack.resampling.jobs import Runner, seeded_chunks
-from nljack.resampling.subsets import plan_deletions
+from nljack.resampling.subsets import Deletions, kept_rows, plan_deletions
 
 METHODS = ("likelihood", "wald", *pseudo.KINDS)
 Errors = Callable[[np.random.Generator, tuple[int, int]], Any]
@@ -34,6 +35,14 @@ _BESIDE_FOLD = 0.02
 # An error near 1e-6 standard errors decides no verdict. On a fold, only the Hessian can give
 # a first step.
 _DELETIONS = Settings(tol=1e-3, near=True)
+# Among the many dips of a kinked model, only the steps that `fit` takes end where it does.
+_AMONG_KINKS = Settings(maxiter=30, damping=1e-3)
+# Noise hardly ever mimics a curve that gains this many residual variances over a flat line.
+_CLEAR_SIGNAL = 50
+# A search costs as much as a thousand batched fits, so stop once this many in a row are futile.
+_FRUITLESS_SEARCHES = 8
+# A squared distance beyond this is checked for a covariance that is flat.
+_SUSPICIOUS_DISTANCE = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +77,8 @@ class Tally(NamedTuple):
     """Counts for each method."""
 
     covered: IntArray  # (methods, p + 1): each parameter, then all jointly
-    answered: IntArray  # samples in which the method gave an interval
+    answered: IntArray  # (methods, p + 1): samples in which the method gave that interval
+    complete: IntArray  # samples in which it gave them all
     fitted: IntArray  # samples whose fit converged; the same for every method
     failed_refits: IntArray
     singular: IntArray  # samples whose fit has a singular Jacobian; the same for every method
@@ -92,78 +102,161 @@ class Study:
         parts = runner.map(self.tally, self.simulator.plan(count, rng), "coverage")
         return Tally(*(np.sum(column, axis=0) for column in zip(*parts, strict=True)))
 
+    @cached_property
+    def deletions(self) -> Deletions:
+        """What the jackknives leave out in turn: clusters if there are any, else rows."""
+        nobs = self.simulator.problem.nobs
+        return plan_deletions(nobs, 1, self.recipe.groups, None, np.random.default_rng(0))
+
     def tally(self, chunk: tuple[int, Any]) -> Tally:
         """Return the counts over one chunk."""
-        covered = np.zeros((len(self.methods), len(self.simulator.truth) + 1), dtype=np.intp)
-        answered, failed = np.zeros((2, len(self.methods)), dtype=np.intp)
+        hits = [[np.empty((0, len(self.simulator.truth) + 1))] for _ in self.methods]
+        failed = np.zeros(len(self.methods), dtype=np.intp)
         with np.errstate(all="ignore"):
-            samples = _Samples(self, self.simulator.sample(chunk))
-            for m, method in enumerate(self.methods if len(samples.theta) else ()):
-                excess, failed[m] = samples.judge(method)
-                usable = ~np.isnan(excess).any(axis=1)
-                covered[m], answered[m] = (excess[usable] <= 0).sum(axis=0), usable.sum()
-        each = np.ones_like(answered)
-        return Tally(covered, answered, each * len(samples.theta), failed, each * samples.singular)
+            fitted = self._fitted(self.simulator.sample(chunk))
+            kept = fitted.take(np.flatnonzero(~(fitted.singular & self.drop_singular)))
+            for samples in kept.by_rank():
+                for m, method in enumerate(self.methods):
+                    found, lost = samples.judge(method)
+                    hits[m].append(found)
+                    failed[m] += lost
+        every = np.array([np.vstack(parts) for parts in hits])
+        answered, each = ~np.isnan(every), np.ones_like(failed)
+        return Tally(
+            covered=(every == 1).sum(axis=1),
+            answered=answered.sum(axis=1),
+            complete=answered.all(axis=2).sum(axis=1),
+            fitted=each * len(kept.theta),
+            failed_refits=failed,
+            singular=each * fitted.singular.sum(),
+        )
+
+    def _fitted(self, y: FloatArray) -> "_Samples":
+        """Return those of the responses `y` (B, n) whose fit converges."""
+        problem, truth = self.simulator.problem, self.simulator.truth
+        settings = _AMONG_KINKS if problem.mean.expression.switches else SIMULATED
+        free = np.ones(len(truth), dtype=bool)
+        fits = solve(Batch(problem, y), np.tile(truth, (len(y), 1)), free, settings)
+        _search_weak_fits(problem, truth, y, fits)
+        y, fits = y[fits.converged], fits.take(fits.converged)
+        theta = self.relabel(fits.theta)
+        return _Samples(self, y, theta, fits.ssr, linearise(Batch(problem, y), theta))
+
+    def relabel(self, theta: FloatArray) -> FloatArray:
+        """Return the twin of each estimate that is labelled like the truth, within the bounds."""
+        problem, truth = self.simulator.problem, self.simulator.truth
+        unit = np.abs(truth) + (truth == 0)
+        for matrix in self.symmetries * 2:
+            other = theta @ matrix.T
+            scale = np.maximum(unit, np.abs(matrix) @ unit)
+            new, old = (np.square((t - truth) / scale).sum(axis=1) for t in (other, theta))
+            allowed = (problem.clip(other) == other).all(axis=1)
+            theta = np.where(((new < old) & allowed)[:, None], other, theta)
+        return theta
+
+
+def _search_weak_fits(problem: Problem, truth: FloatArray, y: FloatArray, fits: Outcome) -> None:
+    """Give the weakest `fits` to the main fit, which looks for other minima when it is in doubt.
+
+    Those that did not converge are left as failures: a search seldom cures one, and takes long.
+    """
+    if problem.mean.linear.all():
+        return
+    variance = fits.ssr / (problem.nobs - len(truth))
+    level = np.average(y, axis=1, weights=problem.weigh(np.ones(problem.nobs)) ** 2)
+    flat = np.square(problem.weigh(y - level[:, None])).sum(axis=1)
+    signal = np.where(fits.converged, (flat - fits.ssr) / variance, np.inf)
+    fruitless = 0
+    for b in np.argsort(signal):
+        if signal[b] > _CLEAR_SIGNAL or fruitless == _FRUITLESS_SEARCHES:
+            return
+        options = main.Options(undamped=False, maxiter=None, tol=None)
+        found = main.fit(replace(problem, y=y[b]), truth, options, np.random.default_rng(0))
+        fruitless += 1
+        if found and found.abandoned is not None:
+            fruitless = 0 if found.status == Status.CONVERGED else fruitless
+            fits.theta[b], fits.ssr[b] = found.solution.theta, found.solution.ssr
+            fits.status[b] = found.status
 
 
 class _Samples:
-    """The samples of one chunk whose fit converged."""
+    """Samples whose fit converged. Only those of one rank can be judged together."""
 
-    def __init__(self, study: Study, y: FloatArray) -> None:
+    def __init__(
+        self, study: Study, y: FloatArray, theta: FloatArray, ssr: FloatArray, tangent: Tangent
+    ) -> None:
         self.study, self.problem, self.truth = study, study.simulator.problem, study.simulator.truth
+        self.y, self.theta, self.ssr, self.tangent = y, theta, ssr, tangent
+        self.batch, self.singular = Batch(self.problem, y), tangent.blind.any(axis=(1, 2))
         self.n, self.p = self.problem.nobs, len(self.truth)
-        self.free = np.ones(self.p, dtype=bool)
-        fits = solve(Batch(self.problem, y), np.tile(self.truth, (len(y), 1)), self.free, SIMULATED)
-        y, fits = y[fits.converged], fits.take(fits.converged)
-        theta = self.relabel(fits.theta)
-        tangent = linearise(Batch(self.problem, y), theta)
-        singular = tangent.blind.any(axis=(1, 2))
-        self.singular = int(singular.sum())
-        keep = ~(singular & study.drop_singular)
-        self.batch, self.theta, self.ssr = Batch(self.problem, y[keep]), theta[keep], fits.ssr[keep]
-        self.tangent = Tangent._make(a[keep] for a in tangent)
-        self.df = self.n - self.p
+        self.ranks = self.p - tangent.held.sum(axis=1)
 
-    def relabel(self, theta: FloatArray) -> FloatArray:
-        """Return the twin of each estimate that is labelled like the truth."""
-        unit = np.abs(self.truth) + (self.truth == 0)
-        for matrix in self.study.symmetries * 2:
-            other = theta @ matrix.T
-            scale = np.maximum(unit, np.abs(matrix) @ unit)
-            new, old = (np.square((t - self.truth) / scale).sum(axis=1) for t in (other, theta))
-            theta = np.where((new < old)[:, None], other, theta)
-        return theta
+    @property
+    def df(self) -> int:
+        """The residual degrees of freedom. As in a fit, a parameter on a bound uses up none."""
+        return int(self.n - self.ranks[0])
+
+    def take(self, which: IntArray) -> "_Samples":
+        """Return some of the samples."""
+        tangent = Tangent._make(a[which] for a in self.tangent)
+        return _Samples(self.study, self.y[which], self.theta[which], self.ssr[which], tangent)
+
+    def by_rank(self) -> Iterator["_Samples"]:
+        """Yield the samples in sets that have equally many parameters on a bound."""
+        return (self.take(np.flatnonzero(self.ranks == rank)) for rank in np.unique(self.ranks))
+
+    def solution(self, b: int) -> Solution:
+        """Return one sample as a fit of its own."""
+        return Solution(replace(self.problem, y=self.y[b]), self.theta[b])
 
     def judge(self, method: str) -> tuple[FloatArray, int]:
-        """Return (B, p + 1), at most 0 where the truth is covered, and the failed refits."""
-        failed, recipe = 0, self.study.recipe
+        """Return (B, p + 1) hits, which are NaN where there is no interval, and failed refits."""
         if method == "likelihood":
-            known = recipe.kind == "fixed scale"
-            distance = self.rises() / (recipe.scale if known else self.ssr[:, None] / self.df)
-            df = recipe.likelihood_df(self.df)
-        else:
-            if method == "wald":
-                tangent, q, resid, _ = self.plane
-                factor = covariance_factor(recipe, tangent, q, resid, self.df)
-                estimate = Estimate(self.theta, factor, recipe.df(self.df))
-            else:
-                estimate, failed = self.jackknife(method)
-            single = np.square((estimate.value - self.truth) / estimate.bse)
-            # An estimate on a bound has no interval to offer.
-            single[estimate.bse == 0] = np.nan
-            distance, df = np.column_stack([single, estimate.distance(self.truth)]), estimate.df
-        cutoffs = [joint_quantile(self.study.alpha, k, df) for k in (1, self.p)]
-        return distance - np.repeat(cutoffs, [self.p, 1]), failed
+            return self.likelihood_hits(), 0
+        estimate, failed = (self.wald(), 0) if method == "wald" else self.jackknife(method)
+        # An estimate that never leaves its bound has no interval to offer.
+        bse = np.where(estimate.bse > 0, estimate.bse, np.nan)
+        single = np.square((estimate.value - self.truth) / bse)
+        joint = np.where(np.isnan(single).any(axis=1), np.nan, self.joint_distance(estimate))
+        distance = np.column_stack([single, joint])
+        cutoffs = [joint_quantile(self.study.alpha, k, estimate.df) for k in (1, self.p)]
+        hits = distance <= np.repeat(cutoffs, [self.p, 1])
+        return np.where(np.isnan(distance), np.nan, hits), failed
 
-    def rises(self) -> FloatArray:
-        """Return the rise in the sum of squares with each parameter at its truth, then all."""
-        size = len(self.theta)
-        each = np.repeat(np.arange(size), self.p)
-        held = np.tile(np.eye(self.p, dtype=bool), (size, 1))
-        truth = np.broadcast_to(self.truth, held.shape)
-        starts = np.stack([truth, np.where(held, truth, self.theta[each])], axis=1)
-        single = minimise_rest(self.batch.take(each), starts, ~held).ssr.reshape(size, self.p)
-        return np.column_stack([single, self.batch.ssr(truth[:size])]) - self.ssr[:, None]
+    def joint_distance(self, estimate: Estimate) -> FloatArray:
+        """Return the squared distance to the truth; NaN if the covariance gives no region."""
+        distance = estimate.distance(self.truth)
+        if self.study.deletions.units <= self.p:
+            return np.full_like(distance, np.nan)
+        for b in np.flatnonzero(distance > _SUSPICIOUS_DISTANCE):
+            if Estimate(estimate.value[b], estimate.factor[b], estimate.df).is_flat:
+                distance[b] = np.nan
+        return distance
+
+    def likelihood_hits(self) -> FloatArray:
+        """Return the hits of each likelihood interval, then of the region."""
+        recipe, alpha = self.study.recipe, self.study.alpha
+        known = np.full_like(self.ssr, recipe.scale)
+        variance = known if recipe.kind == "fixed scale" else self.ssr / self.df
+        df = recipe.likelihood_df(self.df)
+        fits = likelihood_hits.Fits(self.batch, self.theta, self.ssr, variance, self.tangent)
+        rise = self.batch.ssr(np.broadcast_to(self.truth, self.theta.shape)) - self.ssr
+        joint = rise / variance <= joint_quantile(alpha, self.p, df)
+        return np.column_stack([fits.hits(self.truth, t_quantile(alpha, df)), joint])
+
+    def wald(self) -> Estimate:
+        """Return the estimates with the covariance of the study's `cov_type`."""
+        recipe, (tangent, q, resid, _) = self.study.recipe, self.plane
+        factor = covariance_factor(recipe, tangent, q, resid, self.df)
+        regular = np.flatnonzero(~self.singular).tolist()
+        # A sandwich has no error for a parameter that rests on one cluster. The design decides
+        # that, so the first sample shows whether the rest need asking.
+        for b in regular if recipe.is_sandwich else ():
+            lacking = np.isnan(Wald(self.solution(b), recipe).parameters.bse) & ~tangent.held[b]
+            if b == regular[0] and not lacking.any():
+                break
+            factor[b, lacking] = np.nan
+        return Estimate(self.theta, factor, recipe.df(self.df))
 
     @cached_property
     def plane(self) -> tuple[Tangent, FloatArray, FloatArray, FloatArray]:
@@ -171,67 +264,89 @@ class _Samples:
         tangent, theta = self.tangent, self.theta
         if tangent.blind.any():
             aside = tangent.blind.sum(axis=2) * _BESIDE_FOLD * np.sqrt(self.ssr / self.df)[:, None]
-            theta = self.relabel(theta + aside)
+            theta = self.study.relabel(theta + aside)
             tangent = linearise(self.batch, theta, tolerance=0)
         resid, gradient, _ = self.problem.rows(theta, 1, self.batch.y)
         return tangent, gradient @ tangent.root, resid, theta
 
+    def by_unit(self, values: FloatArray) -> FloatArray:
+        """Return `values` (B, n, ...) summed over the rows that each deletion leaves out."""
+        if self.study.deletions.single_rows:
+            return values
+        rows = np.moveaxis(values, 1, 0)
+        sums = self.study.deletions.membership() @ rows.reshape(self.n, -1)
+        return np.moveaxis(sums.reshape(-1, *rows.shape[1:]), 0, 1)
+
     @cached_property
     def newton_shifts(self) -> FloatArray:
-        """One Newton step for each deletion, in the tangent basis, shape (B, n, p)."""
+        """One Newton step for each deletion, in the tangent basis, shape (B, units, p)."""
         tangent, q, resid, theta = self.plane
         root = tangent.root[:, None]
         hessians = np.swapaxes(root, -1, -2) @ self.problem.rows(theta, 2)[2] @ root
         whole = (np.eye(self.p) - tangent.bend)[:, None]
-        information = whole - deletion.row_information(q, resid, hessians)
-        return deletion.step_without(information, q * resid[..., None])
+        information = whole - self.by_unit(deletion.row_information(q, resid, hessians))
+        shifts = deletion.step_without(information, self.by_unit(q * resid[..., None]))
+        if self.study.deletions.single_rows:
+            shifts[np.isnan(deletion.remaining_share(q))] = np.nan
+        return shifts
+
+    @property
+    def gauss_newton_shifts(self) -> FloatArray:
+        """The same with Gauss-Newton steps."""
+        _, q, resid, _ = self.plane
+        if self.study.deletions.single_rows:
+            return deletion.gauss_newton_shifts(q, resid)
+        lost = self.by_unit(deletion.row_information(q, resid, None))
+        return deletion.step_without(np.eye(self.p) - lost, self.by_unit(q * resid[..., None]))
 
     def shifted(self, shifts: FloatArray) -> FloatArray:
-        """Return the estimates after `shifts` (B, n, p) in the tangent basis."""
+        """Return the estimates after `shifts` (B, units, p) in the tangent basis."""
         return self.theta[:, None] + shifts @ self.plane[0].root.transpose(0, 2, 1)
 
     @cached_property
     def refits(self) -> FloatArray:
-        """The exact delete-one estimates, shape (B, n, p)."""
-        assert self.batch.y is not None
-        size, n = len(self.theta), self.n
-        if n >= expansion.LEAST_ROWS:
-            deletions = plan_deletions(n, 1, None, None, np.random.default_rng(0))
-            problems = (replace(self.problem, y=y) for y in self.batch.y)
-            parts = [
-                exact.deleted_fits(Solution(problem, theta), deletions, Runner(1, False))
-                for problem, theta in zip(problems, self.theta, strict=True)
-            ]
+        """The exact deleted estimates, shape (B, units, p)."""
+        deletions, size = self.study.deletions, len(self.theta)
+        if deletions.units >= expansion.LEAST_ROWS:
+            runner = Runner(1, False)
+            found = Outcome.join(
+                [exact.deleted_fits(self.solution(b), deletions, runner) for b in range(size)]
+            )
         else:
-            sample, row = np.divmod(np.arange(size * n), n)
-            batch = Batch(self.problem, self.batch.y[sample], (1 - np.eye(n))[row])
-            # A short Newton step is where the solver would go first, and it is already known.
-            short = np.square(self.newton_shifts).sum(axis=2) < self.ssr[:, None] / self.df
-            short[self.tangent.blind.any(axis=(1, 2))] = False
-            # The others start beside any fold, since a deletion can turn it into a ridge.
-            beside = self.plane[3][:, None]
-            starts = np.where(short[..., None], self.shifted(self.newton_shifts), beside)
-            parts = [solve(batch, starts.reshape(-1, self.p), self.free, _DELETIONS)]
-        found = Outcome.join(parts)
-        theta = np.where(found.converged[:, None], self.relabel(found.theta), np.nan)
-        return theta.reshape(size, n, self.p)
+            sample, unit = np.divmod(np.arange(size * deletions.units), deletions.units)
+            kept = kept_rows(deletions.units, deletions.groups, deletions.subsets).astype(float)
+            batch = Batch(self.problem, self.y[sample], kept[unit])
+            free = np.ones(self.p, dtype=bool)
+            if self.problem.mean.expression.switches:  # the start decides which dip is found
+                found = solve(batch, self.theta[sample], free)
+            else:
+                found = solve(batch, self.head_starts().reshape(-1, self.p), free, _DELETIONS)
+        theta = np.where(found.converged[:, None], self.study.relabel(found.theta), np.nan)
+        return theta.reshape(size, deletions.units, self.p)
+
+    def head_starts(self) -> FloatArray:
+        """Return where to begin each deleted fit, shape (B, units, p)."""
+        # A short Newton step is where the solver would go first, and it is already known.
+        short = np.square(self.newton_shifts).sum(axis=2) < self.ssr[:, None] / self.df
+        short[self.singular] = False
+        # The others start beside any fold, since a deletion can turn it into a ridge.
+        beside = self.plane[3][:, None]
+        starts = np.where(short[..., None], self.shifted(self.newton_shifts), beside)
+        return self.problem.clip(starts)
 
     def jackknife(self, kind: str) -> tuple[Estimate, int]:
         """Return one kind of jackknife of every sample, and how many replicates failed."""
-        _, q, resid, _ = self.plane
+        study, units = self.study, self.study.deletions.units
         if kind in pseudo.REFITTED:
             replicates = self.refits
         elif kind == "newton":
             replicates = self.shifted(self.newton_shifts)
         else:
-            replicates = self.shifted(deletion.gauss_newton_shifts(q, resid))
-        values = pseudo.pseudovalues(
-            kind, self.theta, replicates, self.n, deletion.remaining_share(q)
-        )
-        ddof = pseudo.default_ddof(kind, self.p) if self.study.ddof is None else self.study.ddof
-        estimate = pseudo.summarise(
-            values, self.n, 1, ddof, self.study.recipe.likelihood_df(self.df)
-        )
-        if self.study.center == "estimate":
+            replicates = self.shifted(self.gauss_newton_shifts)
+        remaining = deletion.remaining_share(self.plane[1])
+        values = pseudo.pseudovalues(kind, self.theta, replicates, self.n, remaining, units)
+        ddof = pseudo.default_ddof(kind, self.n - self.df) if study.ddof is None else study.ddof
+        estimate = pseudo.summarise(values, units, 1, ddof, study.recipe.df(self.df))
+        if study.center == "estimate":
             estimate = estimate._replace(value=self.theta)
         return estimate, int(np.isnan(values).any(axis=2).sum())

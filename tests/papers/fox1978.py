@@ -98,6 +98,7 @@ def coverage_row(key, nsim):
                 nsim,
                 methods=[METHODS[label] for label in labels],
                 cov_type="expected",
+                use_t=True,
                 rng=1978,
                 **errors | options,
             )
