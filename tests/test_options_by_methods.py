@@ -1,14 +1,17 @@
-"""Every public method, under every model option, against an equivalent plain model."""
+"""Every public method, under every model option, against brute force and a plain equivalent."""
 
 import pickle
 import warnings
-from functools import cache
+from functools import cache, partial
+from itertools import product
 
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from brute_force import Reference
+from brute_force_checks import CHECKS, NEW, SETTING
 from numpy.testing import assert_allclose
 from r_fits import read
 
@@ -20,8 +23,6 @@ MEAN = "Vm*conc/(K + conc)"
 GAPPY = pd.concat([DATA, DATA[:2].assign(rate=np.nan).set_axis([50, 51])]).sort_values(
     "conc", kind="stable"
 )
-NEW = pd.DataFrame({"conc": [0.1, 2], "state": "treated", "treated": 1, "w": 1.0})
-SETTING = {"state": "treated", "treated": 1, "w": 1.0}
 
 
 def saturation(conc, k):
@@ -46,13 +47,65 @@ OPTIONS = {
     "missing rows": lambda: (model(data=GAPPY), model(data=GAPPY.dropna())),
     "one parameter": lambda: (model(fixed={"Vm": 190}), model("190*conc/(K + conc)")),
 }
-# These have no equivalent: they must give an answer or one of our errors, and no stray warning.
+# These have no plain equivalent.
 AWKWARD = {
     "active bound": lambda: model(bounds={"K": (0.08, None)}),
     "all on bounds": lambda: model(bounds={"K": (0.2, None), "Vm": (0, 100)}),
     "redundant": lambda: model("Vm*c*conc/(K + conc)"),
     "no noise": lambda: model(data=DATA.assign(rate=200 * saturation(DATA.conc, 0.06))),
     "zero residuals": lambda: model("K*conc", DATA.assign(rate=2 * DATA.conc)),
+}
+
+
+def michaelis_menten(d, vm, k):
+    return vm * d["conc"] / (k + d["conc"])
+
+
+def reference(mean=michaelis_menten, data=DATA, start=None, **options):
+    return Reference(mean, data, start or {"Vm": 200, "K": 0.1}, **options)
+
+
+# The same models, written out for SciPy.
+REFERENCES = {
+    "weights": reference(weights="w"),
+    "zero weights": reference(data=DATA[2:]),
+    "bounds": reference(bounds={"K": (0, 5), "Vm": (0, np.inf)}),
+    "fixed": reference(),
+    "submodels": reference(
+        lambda d, vm, change, k: michaelis_menten(d, vm + change * (1 - d["treated"]), k),
+        start={"Vm": 200, "change": -40, "K": 0.1},
+    ),
+    "functions": reference(),
+    "missing rows": reference(data=GAPPY.dropna()),
+    "one parameter": reference(lambda d, k: michaelis_menten(d, 190, k), start={"K": 0.1}),
+    "active bound": reference(bounds={"K": (0.08, np.inf)}),
+    "all on bounds": reference(bounds={"K": (0.2, np.inf), "Vm": (0, 100)}),
+    "redundant": reference(
+        lambda d, vm, c, k: michaelis_menten(d, vm * c, k),
+        start={"Vm": 200, "c": 1, "K": 0.1},
+        redundant=("Vm", "c"),
+    ),
+    "no noise": reference().on(rate=200 * saturation(DATA.conc, 0.06)),
+    "zero residuals": reference(lambda d, k: k * d["conc"], start={"K": 1}).on(rate=2 * DATA.conc),
+}
+# Where there is no number to give, and what the refusal must say.
+REFUSALS = {
+    (option, check): "no standard error"
+    for option in ("active bound", "all on bounds")
+    for check in ("wald_region", "jackknife_region", "t_test", "f_test")
+} | {
+    (option, "comparisons"): "fewer parameters"
+    for option in ("one parameter", "active bound", "zero residuals")
+}
+REFUSALS["all on bounds", "comparisons"] = "fits better"
+LEFT_OUT = {
+    # The F ratio is a real gain over rounding error.
+    ("no noise", "comparisons"),
+    # The step moves both redundant factors, so it differs from that of the model with one held.
+    ("redundant", "newton jackknife"),
+    # The band has a width of 0, where delta_method has no standard error.
+    ("all on bounds", "predictions"),
+    ("all on bounds", "inverse_prediction"),
 }
 
 
@@ -171,10 +224,34 @@ def test_each_option_matches_its_plain_equivalent(option, method, tmp_path):
         assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
 
 
+def crossed(options):
+    return [pair for pair in product(options, CHECKS) if pair not in LEFT_OUT]
+
+
+def against_brute_force(option, check):
+    run = partial(CHECKS[check], fits(option)[0], REFERENCES[option])
+    if (option, check) in REFUSALS:
+        with pytest.raises(nljack.NLJackError, match=REFUSALS[option, check]):
+            run()
+    else:
+        run()
+
+
+@pytest.mark.parametrize(("option", "check"), crossed(OPTIONS))
+def test_each_option_matches_brute_force(option, check):
+    against_brute_force(option, check)
+
+
+@pytest.mark.filterwarnings("ignore::nljack.NLJackWarning")
+@pytest.mark.parametrize(("option", "check"), crossed(AWKWARD))
+def test_awkward_fits_answer_or_refuse(option, check):
+    against_brute_force(option, check)
+
+
 @pytest.mark.filterwarnings("ignore::nljack.NLJackWarning")
 @pytest.mark.parametrize("method", [*METHODS, *UNWEIGHTED_METHODS])
 @pytest.mark.parametrize("option", AWKWARD)
-def test_awkward_fits_answer_or_refuse(option, method, tmp_path):
+def test_awkward_fits_raise_no_foreign_error_or_warning(option, method, tmp_path):
     try:
         call(method, fits(option)[0], tmp_path)
     except nljack.NLJackError as error:
