@@ -93,10 +93,7 @@ REFUSALS = {
     (option, check): "no standard error"
     for option in ("active bound", "all on bounds")
     for check in ("wald_region", "jackknife_region", "t_test", "f_test")
-} | {
-    (option, "comparisons"): "fewer parameters"
-    for option in ("one parameter", "active bound", "zero residuals")
-}
+} | {(option, "comparisons"): "fewer parameters" for option in ("one parameter", "zero residuals")}
 REFUSALS["all on bounds", "comparisons"] = "fits better"
 LEFT_OUT = {
     # The F ratio is a real gain over rounding error.

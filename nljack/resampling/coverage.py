@@ -14,9 +14,9 @@ from nljack._common import FloatArray, IntArray
 from nljack.diagnostics import deletion
 from nljack.engine import fit as main
 from nljack.engine.problem import Batch, Problem
-from nljack.engine.refit import solve
+from nljack.engine.refit import scored, solve
 from nljack.engine.solution import Solution, Tangent, linearise
-from nljack.engine.solver import Outcome, Settings, Status
+from nljack.engine.solver import Outcome, Settings
 from nljack.errors import InputError
 from nljack.inference.covariance import Estimate, Recipe, Wald, covariance_factor
 from nljack.inference.distributions import joint_quantile, t_quantile
@@ -39,8 +39,8 @@ _DELETIONS = Settings(tol=1e-3, near=True)
 _AMONG_KINKS = Settings(maxiter=30, damping=1e-3)
 # Noise hardly ever mimics a curve that gains this many residual variances over a flat line.
 _CLEAR_SIGNAL = 50
-# A search costs as much as a thousand batched fits, so stop once this many in a row are futile.
-_FRUITLESS_SEARCHES = 8
+_DESCENTS = 4  # from the best trial points of a weak fit
+_REAL_GAIN = 1e-3  # in residual variances; less is the same minimum, found more exactly
 # A squared distance beyond this is checked for a covariance that is flat.
 _SUSPICIOUS_DISTANCE = 1e6
 
@@ -137,7 +137,14 @@ class Study:
         settings = _AMONG_KINKS if problem.mean.expression.switches else SIMULATED
         free = np.ones(len(truth), dtype=bool)
         fits = solve(Batch(problem, y), np.tile(truth, (len(y), 1)), free, settings)
-        _search_weak_fits(problem, truth, y, fits)
+        # Whether to leave the minimum nearest the truth for a lower one is for `fit` to say.
+        options = main.Options(undamped=False, maxiter=None, tol=None)
+        for b in _beaten(problem, y, fits):
+            if found := main.fit(
+                replace(problem, y=y[b]), truth, options, np.random.default_rng(0)
+            ):
+                fits.theta[b], fits.ssr[b] = found.solution.theta, found.solution.ssr
+                fits.status[b] = found.status
         y, fits = y[fits.converged], fits.take(fits.converged)
         theta = self.relabel(fits.theta)
         return _Samples(self, y, theta, fits.ssr, linearise(Batch(problem, y), theta))
@@ -155,28 +162,25 @@ class Study:
         return theta
 
 
-def _search_weak_fits(problem: Problem, truth: FloatArray, y: FloatArray, fits: Outcome) -> None:
-    """Give the weakest `fits` to the main fit, which looks for other minima when it is in doubt.
-
-    Those that did not converge are left as failures: a search seldom cures one, and takes long.
-    """
-    if problem.mean.linear.all():
-        return
-    variance = fits.ssr / (problem.nobs - len(truth))
+def _beaten(problem: Problem, y: FloatArray, fits: Outcome) -> IntArray:
+    """Return the `fits` that failed or hardly beat a flat line, and may have a lower minimum."""
     level = np.average(y, axis=1, weights=problem.weigh(np.ones(problem.nobs)) ** 2)
     flat = np.square(problem.weigh(y - level[:, None])).sum(axis=1)
-    signal = np.where(fits.converged, (flat - fits.ssr) / variance, np.inf)
-    fruitless = 0
-    for b in np.argsort(signal):
-        if signal[b] > _CLEAR_SIGNAL or fruitless == _FRUITLESS_SEARCHES:
-            return
-        options = main.Options(undamped=False, maxiter=None, tol=None)
-        found = main.fit(replace(problem, y=y[b]), truth, options, np.random.default_rng(0))
-        fruitless += 1
-        if found and found.abandoned is not None:
-            fruitless = 0 if found.status == Status.CONVERGED else fruitless
-            fits.theta[b], fits.ssr[b] = found.solution.theta, found.solution.ssr
-            fits.status[b] = found.status
+    variance = fits.ssr / (problem.nobs - problem.nparams)
+    weak = np.flatnonzero(~fits.converged | (flat - fits.ssr < _CLEAR_SIGNAL * variance))
+    if problem.mean.linear.all() or not len(weak):
+        return weak[:0]
+    if problem.mean.expression.angles:  # too many frequencies for a few trial points
+        return weak
+    rng, batch = np.random.default_rng(0), Batch(problem, y[weak])
+    points = np.vstack([main.trial_points(replace(problem, y=y[weak[0]]), rng) for _ in range(2)])
+    free = np.ones((len(weak), problem.nparams), dtype=bool)
+    starts, ssr = scored(batch, np.broadcast_to(points, (len(weak), *points.shape)), free)
+    each = np.repeat(np.arange(len(weak)), _DESCENTS)
+    best = starts[each, np.argsort(ssr, axis=1)[:, :_DESCENTS].ravel()]
+    other = solve(batch.take(each), best, free[each], SIMULATED, patience=0)
+    to_beat = (fits.ssr - variance * np.where(fits.converged, _REAL_GAIN, 0))[weak[each]]
+    return np.unique(weak[each][other.converged & (other.ssr < to_beat)])
 
 
 class _Samples:
