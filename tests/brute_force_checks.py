@@ -225,8 +225,8 @@ def comparisons(res, ref):
     )
     other = NonlinearModel("rate ~ Vm*conc/(0.1 + conc)", ref.data, weights=ref.weights).fit()
     # A bound that happens to be active does not make the model smaller.
-    found, df = res.compare_f_test(other), ref.df - ref.on_bound.sum()
-    extra = small.df - df
+    found, df = res.compare_f_test(other), ref.df
+    extra = small.df - df + ref.on_bound.sum()
     f, lr = (small.ssr - ref.ssr) / extra / (ref.ssr / df), len(ref.y) * np.log(small.ssr / ref.ssr)
     same(found, [f, stats.f.sf(f, extra, df), extra])
     same(res.compare_lr_test(other), [lr, stats.chi2.sf(lr, extra), extra])

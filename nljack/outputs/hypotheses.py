@@ -148,7 +148,7 @@ def _nested(full: Context, restricted: Context) -> tuple[float, int]:
 def compare_f(full: Context, restricted: Context) -> Comparison:
     """Return the extra-sum-of-squares test."""
     rise, drop = _nested(full, restricted)
-    df = full.solution.df_resid - int(full.solution.tangent.held.sum())
+    df = full.solution.df_resid
     with np.errstate(all="ignore"):
         distance = float(rise / np.float64(full.solution.ssr / df))
     return Comparison(distance / drop, float(joint_pvalue(distance, drop, df)), float(drop))
