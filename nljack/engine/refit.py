@@ -98,8 +98,14 @@ def scored(batch: Batch, starts: FloatArray, free: BoolArray) -> tuple[FloatArra
     return points, ssr
 
 
-def minimise_rest(batch: Batch, starts: FloatArray, free: BoolArray) -> Outcome:
-    """Minimise over the `free` (B, p) parameters, from the best of `starts` (B, k, p) each."""
+def minimise_rest(
+    batch: Batch, starts: FloatArray, free: BoolArray, trifle: float = 0.0
+) -> Outcome:
+    """Minimise over the `free` (B, p) parameters, from the best of `starts` (B, k, p) each.
+
+    Parameters that run off are not chased for a gain below `trifle`: they would go on until the
+    mean had lost its digits, and then fit the rounding.
+    """
     size, problem = len(starts), batch.problem
     starts = np.where(free[:, None], np.clip(starts, problem.lower, problem.upper), starts)
     if not free.any():
@@ -108,7 +114,10 @@ def minimise_rest(batch: Batch, starts: FloatArray, free: BoolArray) -> Outcome:
     best = np.arange(size), ssr.argmin(axis=1)
     if not (free & ~problem.mean.linear).any() and np.isinf([problem.lower, problem.upper]).all():
         return Outcome(points[best], ssr[best], np.zeros(size, dtype=np.intp))
-    return solve(batch, points[best], free, patience=60)
+    found = solve(batch, points[best], free, Settings(least_change=trifle), patience=60)
+    idle = (found.status > Status.SINGULAR) & (ssr[best] <= found.ssr + trifle)
+    found.theta[idle], found.ssr[idle] = points[best][idle], ssr[best][idle]
+    return found
 
 
 def _settle_on_kinks(

@@ -79,7 +79,7 @@ class Settings(NamedTuple):
     verify: bool = True  # False: first derivatives only, so a saddle can pass for a minimum
     project: bool = False  # solve for the linear parameters exactly at every trial point
     undamped: bool = False  # plain Gauss-Newton: take every step
-    least_change: float = -1.0  # stop once the sum of squares changes by no more than this
+    least_change: float = -1.0  # give up when steps change the sum of squares by no more than this
 
 
 class Outcome(NamedTuple):
@@ -297,7 +297,8 @@ def _advance(objective: Objective, state: _State, plan: _Plan, settings: Setting
         state.idle = state.idle + _MOST_IDLE * (np.abs(gain) <= settings.least_change)
         state.idle += plan.fall <= plan.noise**2 / here.ssr
     else:
-        state.idle = np.where(moved, (state.idle + 1) * silent, state.idle)
+        trifle = gain <= settings.least_change
+        state.idle = np.where(moved, (state.idle + 1 + trifle) * (silent | trifle), state.idle)
         state.rejections = (state.rejections + 1) * ~moved
         if some(state.damping) or some(state.rejections):
             _adapt(state, plan, gain / plan.fall, moved, silent)

@@ -15,7 +15,7 @@ from nljack._common import FloatArray, IntArray
 from nljack.engine.linalg import qr_triangle
 from nljack.engine.problem import Batch
 from nljack.errors import FitError
-from nljack.inference.profile import Profiler
+from nljack.inference.limits import Profiler
 
 # Steps, in units of the region's local radius, and the largest turn between two, in radians.
 _LONGEST, _SHORTEST, _TURN = 0.05, 2e-4, 0.2
@@ -42,6 +42,7 @@ class Tracer:
         self.width = profiler.width[pair] * cutoff
         self.follow = profiler.regression(pair)
         self.limits = profiler.limits(pair, cutoff)
+        self.landmarks = profiler.landmarks(pair, cutoff)
         self.bounded = bool(np.isfinite(self.limits).all())
         # A parameter that keeps its sign over many powers of ten is walked on the log scale,
         # where valleys such as that of a*exp(b*year) are straight.
@@ -77,12 +78,12 @@ class Tracer:
         starts = np.empty((len(places), 2, len(near)))
         starts[:, 0], starts[:, 1] = near, near + (inside - near[self.pair]) @ self.follow.T
         starts[:, :, self.pair] = inside[:, None]
-        points = self.profiler.at(np.tile(self.held, (len(places), 1)), starts)
+        found = self.profiler.lowest_at(self.pair, starts, self.landmarks)
         unit = np.where(self.logged, np.abs(inside), self.width)
         beyond = np.nan_to_num(np.maximum(low - values, values - high) / unit, nan=-1).max(axis=1)
         return [
-            _Sample(place, point.theta, max(point.tau / self.cutoff - 1, over))
-            for place, point, over in zip(places, points, beyond, strict=True)
+            _Sample(place, theta, max(tau / self.cutoff - 1, over))
+            for place, theta, tau, over in zip(places, found.theta, found.tau, beyond, strict=True)
         ]
 
     def axes(self, theta: FloatArray) -> FloatArray:
@@ -130,7 +131,7 @@ class Tracer:
             for end in ends
             if abs(end.tau / self.cutoff - 1) < 1e-8
             # A profile can pass through infinity into a separate piece of the region.
-            and not (self.logged & ((end.theta > 0) != (self.centre > 0))[self.pair]).any()
+            and self.profiler.within_limits(self.pair, end.theta[None, self.pair], self.cutoff)[0]
         ]
         axes, origin = self.axes(self.centre), self.place_of(self.centre[self.pair])
         for angle in () if found and self.bounded else np.arange(8) * np.pi / 4 + 0.1:

@@ -1,48 +1,53 @@
-"""Profile likelihood: the least sum of squares with some parameters held, and its intervals.
+"""Profile likelihood: the least sum of squares with some parameters held.
 
-Profiles are followed outwards from the estimate, each point starting from the last, so an
-interval is the connected piece around the estimate and labels do not swap on the way.
+This file finds points of profiles. `walk` says which to ask for, and `limits` makes intervals.
 """
 
-from collections.abc import Generator
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
 from nljack.engine.basins import Basins
-from nljack.engine.problem import Batch
+from nljack.engine.linalg import column_norms, solve_bounded, unit_rows
+from nljack.engine.problem import Batch, Problem
 from nljack.engine.refit import minimise_rest
+from nljack.engine.search import subsample
 from nljack.engine.solution import Solution
-from nljack.engine.solver import Status
+from nljack.engine.solver import Outcome, Status
+from nljack.inference.walk import Point, Request
 
-_MOST_STEPS = 400
+# Problems times parameters times (rows kept + parameters) in one batch: some tens of megabytes.
+_BATCH_CELLS = 4_000_000
+# Far above the error of a redundant direction, which is known to about half the digits.
+_INDEPENDENT = 1e-5
+# So many variances move a limit by about a millionth of its distance from the estimate.
+_TRIFLE = 1e-5
 
 
-class Point(NamedTuple):
-    """A point of a profile: all the parameters, and the root of the scaled rise in `ssr`."""
+class Heights(NamedTuple):
+    """Points (B, p) of profiles, and the root of the scaled rise in `ssr` at each."""
 
     theta: FloatArray
-    tau: float
-    converged: bool = True
+    tau: FloatArray
+    converged: BoolArray
+
+    def take(self, which: slice | IntArray) -> "Heights":
+        """Return some of the points."""
+        return Heights(self.theta[which], self.tau[which], self.converged[which])
 
 
-class End(NamedTuple):
-    """One end of an interval, and the points inside that led to it, from the estimate on."""
-
-    value: float
-    path: list[Point]
-
-
-class Profiler:
+class Profiles:
     """Profiles of one fit, measured in standard deviations of the given `variance`."""
 
     def __init__(self, solution: Solution, variance: float) -> None:
         self.solution, self.variance = solution, variance
         self.is_point = variance <= 100 * solution.floor / solution.df_resid
+        self._sd = np.sqrt(max(variance, 100 * solution.floor, 1e-300))
         self.basins = Basins(solution)
         self.lowest = solution.ssr  # a profile can stumble on a better minimum
-        self._ends: dict[tuple[int, int, float], End] = {}
         tangent = solution.tangent
         self.spread = tangent.root * np.sqrt(variance)
         with np.errstate(all="ignore"):
@@ -53,19 +58,94 @@ class Profiler:
         if solution.problem.mean.expression.switches:
             self.width[self.redundant] /= 1000  # unrelated to the true width, so start small
 
-    def at(self, held: BoolArray, starts: FloatArray, record: bool = True) -> list[Point]:
+    @cached_property
+    def _witness(self) -> Problem:
+        """Enough of the rows to tell how the curve moves."""
+        return subsample(self.solution.problem, np.random.default_rng(0))
+
+    def tau(self, ssr: FloatArray) -> FloatArray:
+        """Return the height of points with these sums of squares."""
+        with np.errstate(all="ignore"):
+            return np.asarray(np.sqrt(np.maximum(ssr - self.solution.ssr, 0)) / self._sd)
+
+    def dimension(self, which: IntArray) -> int:
+        """Return how many constraints it takes to hold the parameters `which`; at least 1.
+
+        A change that the others can undo is none. The place of a step looks redundant, but is not.
+        """
+        tangent = self.solution.tangent
+        changes = (tangent.blind * tangent.norms[:, None])[:, ~tangent.folds]
+        if self.solution.problem.mean.expression.switches:
+            changes = changes[:, np.count_nonzero(changes, axis=0) > 1]
+        parts = unit_rows(unit_rows(changes.T).T[which])
+        undone = np.linalg.matrix_rank(parts, tol=_INDEPENDENT) if parts.size else 0
+        return max(len(which) - int(undone), 1)
+
+    def free(self, held: BoolArray) -> BoolArray:
+        """Return which parameters (B, p) move while those `held` do not."""
+        spare = self.solution.spare & ~(held & self.redundant).any(axis=1, keepdims=True)
+        return np.asarray(~(held | spare))
+
+    def at(self, held: BoolArray, starts: FloatArray, record: bool = True) -> Heights:
         """Return the profile at the `held` (B, p) values in `starts` (B, k, p)."""
-        solution = self.solution
-        spare = solution.spare & ~(held & self.redundant).any(axis=1, keepdims=True)
-        batch = Batch(solution.problem)
-        found = self.basins.improve(batch, minimise_rest(batch, starts, ~(held | spare)), held)
+        batch, parts = Batch(self.solution.problem), []
+        for part in self._batches(len(held)):
+            found = minimise_rest(batch, starts[part], self.free(held[part]), _TRIFLE * self._sd**2)
+            parts.append(self.basins.improve(batch, found, held[part]))
+        found = Outcome.join(parts)
         if record:
             self.lowest = found.ssr.min(initial=self.lowest)
-        variance = max(self.variance, 100 * solution.floor, 1e-300)
-        with np.errstate(all="ignore"):
-            tau = np.sqrt(np.maximum(found.ssr - solution.ssr, 0) / variance)
-        converged = found.status <= Status.SINGULAR
-        return [Point(*point) for point in zip(found.theta, tau, converged, strict=True)]
+        return Heights(found.theta, self.tau(found.ssr), found.status <= Status.SINGULAR)
+
+    def _batches(self, count: int) -> list[slice]:
+        p = len(self.width)
+        step = max(_BATCH_CELLS // (p * (self._witness.nobs + p)), 1)
+        return [slice(start, start + step) for start in range(0, count, step)]
+
+    def visit(self, which: IntArray, requests: Sequence[Request]) -> list[Point]:
+        """Return the point of each request, at which one of the parameters `which` is held."""
+        held = np.eye(len(self.width), dtype=bool)[which]
+        starts = np.array([request.starts for request in requests])
+        values = np.array([request.value for request in requests])
+        return self.describe(
+            which, self.at(held, np.where(held[:, None], values[:, None, None], starts))
+        )
+
+    def origins(self, which: IntArray) -> list[Point]:
+        """Return the estimate, as the first point of the profile of each parameter in `which`."""
+        count, theta = len(which), self.solution.theta
+        here = Heights(np.tile(theta, (count, 1)), np.zeros(count), np.ones(count, dtype=bool))
+        return self.describe(which, here)
+
+    def describe(self, which: IntArray, found: Heights) -> list[Point]:
+        """Add to points of the profiles of the parameters `which` the way that each is going."""
+        points: list[Point] = []
+        for part in self._batches(len(which)):
+            theta, tau, converged = found.take(part)
+            with np.errstate(all="ignore"):
+                motion = self._motion(which[part], theta)
+            values = theta[np.arange(len(theta)), which[part]]
+            points += map(Point, values, theta, tau, converged, *motion)
+        return points
+
+    def _motion(self, which: IntArray, theta: FloatArray) -> tuple[FloatArray, ...]:
+        """Return the `slope`, `tangent`, `curve` and `heading` of each `Point`."""
+        problem, each = self.solution.problem, np.arange(len(which))
+        held = np.eye(theta.shape[1], dtype=bool)[which]
+        square = Batch(problem).local(theta, 1, careful=True).square
+        own, resid = square[each, :, which], square[:, :, -1].copy()
+        # The free parameters undo as much as they can of the held one's effect.
+        square[:, :, -1] = -own
+        stays = ~self.free(held) | (theta <= problem.lower) | (theta >= problem.upper)
+        endless = np.full(theta.shape, np.inf)
+        tangent = solve_bounded(square, stays, -endless, endless, problem.rank_tolerance)[0] + held
+        left = np.einsum("bij,bj->bi", square[:, :, :-1], tangent)
+        seen = column_norms(left.T) > 1e3 * problem.rank_tolerance * column_norms(own.T)
+        slope = -2 * np.einsum("bi,bi->b", left, resid) * seen / self._sd**2
+        unit = np.sqrt(problem.nobs / self._witness.nobs) / self._sd
+        misses, gradient, _ = self._witness.rows(theta, 1)
+        heading = np.nan_to_num(np.einsum("bnj,bj->bn", gradient, tangent), posinf=0, neginf=0)
+        return slope, tangent, -unit * misses, unit * heading * seen[:, None]
 
     def regression(self, which: IntArray) -> FloatArray:
         """Return how the others follow a change in the parameters `which`, shape (p, k)."""
@@ -74,180 +154,3 @@ class Profiler:
         follow = follow / np.where(self.width[which] > 0, self.width[which], 1)
         follow[which] = np.eye(len(which))
         return np.asarray(follow)
-
-    def ends(self, which: IntArray, cutoff: float) -> list[tuple[End, End]]:
-        """Return the lower and upper end for each parameter, where the profile meets `cutoff`."""
-        keys = [(int(j), side, cutoff) for j in which for side in (-1, 1)]
-        walks = {key: self._walk(*key) for key in keys if key not in self._ends}
-        answers: dict[tuple[int, int, float], Point | None] = dict.fromkeys(walks)
-        eye = np.eye(len(self.width), dtype=bool)
-        while answers:
-            requests = {}
-            for key, answer in answers.items():
-                try:
-                    with np.errstate(all="ignore"):
-                        requests[key] = walks[key].send(answer)  # type: ignore[arg-type]
-                except StopIteration as stop:
-                    self._ends[key] = stop.value
-            held = eye[[key[0] for key in requests]]
-            points = self.at(held, np.array(list(requests.values()))) if requests else []
-            answers = dict(zip(requests, points, strict=True))
-        return [(self._ends[int(j), -1, cutoff], self._ends[int(j), 1, cutoff]) for j in which]
-
-    def limits(self, which: IntArray, cutoff: float) -> FloatArray:
-        """Return the values of `ends`, shape (k, 2)."""
-        return np.array([[end.value for end in both] for both in self.ends(which, cutoff)])
-
-    def heights(self, which: IntArray, points: FloatArray) -> FloatArray:
-        """Return the profile of the parameters `which` at `points` (B, k); inf beyond a bound."""
-        problem, centre = self.solution.problem, self.solution.theta
-        held = np.tile(np.isin(np.arange(len(centre)), which), (len(points), 1))
-        follow, theta = self.regression(which), np.tile(centre, (len(points), 1))
-        # Go there in stages, so that the other parameters keep to their valley.
-        for share in (1.0,) if held.all() else (0.25, 0.5, 0.75, 1.0):
-            place = points if share == 1 else centre[which] + share * (points - centre[which])
-            starts = np.stack(
-                [theta, theta + (place - theta[:, which]) @ follow.T, 0 * theta + centre], axis=1
-            )
-            starts[:, :, which] = place[:, None]
-            found = self.at(held, starts, record=False)
-            theta = np.array([point.theta for point in found]).reshape(theta.shape)
-        beyond = ((points < problem.lower[which]) | (points > problem.upper[which])).any(axis=1)
-        return np.where(beyond, np.inf, [point.tau for point in found])
-
-    def _walk(self, j: int, side: int, cutoff: float) -> Generator[FloatArray, Point, End]:
-        """Find one end. Yield starts for a point and be sent it, so that all ends share a batch."""
-        problem, centre = self.solution.problem, self.solution.theta
-        bound = (problem.lower if side < 0 else problem.upper)[j]
-        path = [Point(centre, 0.0)]
-        # The place of a step has no derivative, like a redundant parameter, but it has limits.
-        endless = self.redundant[j] and not problem.mean.expression.switches
-        if endless or (self.is_point and not self.redundant[j]):
-            return End(bound if endless else centre[j], path)
-        slope = self.regression(np.array([j]))[:, 0]
-        scale = self.width[j] + abs(centre[j])
-
-        def starts(value: float) -> FloatArray:
-            last = path[-1].theta
-            trend = slope if len(path) < 2 else (last - path[-2].theta) / (last - path[-2].theta)[j]
-            both = np.array([last, np.nan_to_num(last + trend * (value - last[j]))])
-            both[:, j] = value
-            return both
-
-        outside: Point | None = None
-        recent = [path[0], path[0]]
-        for step in range(_MOST_STEPS):
-            inner = path[-1].theta[j]
-            if outside is None:
-                tapers = abs(inner) > 1e30 * scale and _tapers(path, j, self.width[j], cutoff)
-                if inner == bound or tapers or _levels_off(path, j, scale, cutoff):
-                    return End(bound, path)
-                value = centre[j] + side * _further(path, j, self.width[j], scale, cutoff)
-                value = max(value, bound) if side < 0 else min(value, bound)
-                if not np.isfinite(value):
-                    return End(bound, path)
-                value = np.nextafter(inner, bound) if value == inner else value
-            else:
-                outer = outside.theta[j]
-                closed = abs(outer - inner) <= 1e-13 * max(abs(inner), abs(outer)) + 1e-200 * scale
-                if closed or step % 6 == 5 or (step % 2 and not outside.converged):
-                    # A far start may have missed the valley; ask again from close by.
-                    again = yield starts(outer)
-                    if again.tau < cutoff:
-                        path.append(again)
-                        outside = None
-                        continue
-                    if closed:
-                        return End(self._at_jump(path, j, bound, cutoff), path)
-                value = _between(recent, inner, outer, j, cutoff, centre[j], step)
-            point = yield starts(value)
-            recent = [recent[-1], point]
-            if abs(point.tau - cutoff) <= 1e-9 * cutoff:
-                return End(value, [*path, point])
-            if point.tau < cutoff:
-                path.append(point)
-            else:
-                outside = point
-        return End(np.nan, path)
-
-    def _at_jump(self, path: list[Point], j: int, bound: float, cutoff: float) -> float:
-        """Return the end of an interval whose profile leaps past the cut-off after `path`."""
-        theta, scale = path[-1].theta, self.width[j] + abs(path[0].theta[j])
-        if abs(theta[j]) < 1e-100 * scale:
-            return 0.0
-        local = Batch(self.solution.problem).local(theta[None], 1, careful=True)
-        sizes = np.append(np.abs(theta), np.abs(local.square))
-        if sizes.max() < 1e140 and np.isfinite(local.ssr[0]) and abs(theta[j]) < 1e9 * scale:
-            return float(theta[j])  # the edge of the mean's domain
-        # The edge of floating point says nothing about the data. Was the profile still rising?
-        return bound if _tapers(path, j, self.width[j], cutoff) else np.nan
-
-    def trace(self, j: int, cutoff: float, count: int) -> tuple[FloatArray, FloatArray]:
-        """Return signed profile t (m,) and the parameters (m, p), ascending in parameter `j`."""
-        centre = self.solution.theta
-        points = [Point(centre, 0.0)]
-        for side, end in zip((-1, 1), self.ends(np.array([j]), cutoff)[0], strict=True):
-            reach = abs(end.value - centre[j])
-            reach = reach if np.isfinite(reach) else 10 * cutoff * self.width[j]
-            if reach == 0:
-                continue
-            # Evenly spaced near the estimate, and ever wider along a long tail.
-            unit = cutoff * self.width[j]
-            steps = unit * np.sinh(np.linspace(0, np.arcsinh(reach / unit), count + 1)[1:])
-            known = np.array([point.theta for point in end.path])
-            distance = np.abs(known[:, j] - centre[j])
-            starts = np.empty((count, 2, len(centre)))
-            starts[:, 0] = np.column_stack([np.interp(steps, distance, v) for v in known.T])
-            starts[:, 1] = known[np.searchsorted(distance, steps, side="right") - 1]
-            starts[:, :, j] = (centre[j] + side * steps)[:, None]
-            if np.isfinite(end.value):
-                starts[-1, :, j] = end.value
-            points += self.at(np.tile(np.arange(len(centre)) == j, (count, 1)), starts)
-        points.sort(key=lambda point: point.theta[j])
-        theta = np.array([point.theta for point in points])
-        return np.sign(theta[:, j] - centre[j]) * [point.tau for point in points], theta
-
-
-def _further(path: list[Point], j: int, width: float, scale: float, cutoff: float) -> float:
-    """Return the next distance from the estimate, while no point is yet outside."""
-    if len(path) == 1:
-        return 0.4 * cutoff * width
-    before, last = (abs(point.theta[j] - path[0].theta[j]) for point in path[-2:])
-    most = last * (2.5 if last < 30 * scale else 10 if last < 1e9 * scale else 1e3)
-    rise = path[-1].tau - path[-2].tau
-    if rise <= 0:
-        return float(most)
-    return float(min(last + (last - before) * (1.02 * cutoff - path[-1].tau) / rise, most))
-
-
-def _levels_off(path: list[Point], j: int, scale: float, cutoff: float) -> bool:
-    """Whether the profile, far out, is rising too slowly ever to reach the cut-off."""
-    if len(path) < 4 or abs(path[-3].theta[j] - path[0].theta[j]) < 1e3 * scale:
-        return False
-    earlier, latest = np.diff([point.tau for point in path[-3:]])
-    return bool(latest <= max(earlier / 2, 1e-6) and path[-1].tau + 3 * latest < cutoff)
-
-
-def _tapers(path: list[Point], j: int, width: float, cutoff: float) -> bool:
-    """Whether the profile levels off below the cut-off even if only as 1/log(distance)."""
-    logs = np.log1p([abs(point.theta[j] - path[0].theta[j]) / width for point in path])
-    heights = np.interp(logs[-1] * np.array([0.25, 0.5, 1]), logs, [point.tau for point in path])
-    earlier, latest = np.diff(heights)
-    return bool(latest <= max(0.75 * earlier, 1e-3) and heights[-1] + 3 * latest < cutoff)
-
-
-def _between(
-    recent: list[Point], inner: float, outer: float, j: int, cutoff: float, centre: float, step: int
-) -> float:
-    """Return a value inside the bracket: by the secant where that is safe, else by halving."""
-    a, b = recent
-    value = b.theta[j] + (cutoff - b.tau) * (b.theta[j] - a.theta[j]) / np.float64(b.tau - a.tau)
-    gaining = abs(b.tau - cutoff) < 0.7 * abs(a.tau - cutoff) or step < 6
-    if gaining and min(inner, outer) < value < max(inner, outer) and np.isfinite(a.tau + b.tau):
-        return float(value)
-    if inner * np.sign(outer) > 0:
-        return float(np.sign(inner) * np.sqrt(abs(inner)) * np.sqrt(abs(outer)))
-    if 0 < abs(inner) < 0.01 * abs(centre) and step % 2:
-        # The end may lie many powers of ten nearer 0, as for `a` in a*exp(b*year).
-        return float(inner * max(abs(inner / centre), 1e-20))
-    return (inner + outer) / 2

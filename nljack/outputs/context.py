@@ -16,7 +16,7 @@ from nljack.errors import InferenceWarning
 from nljack.formula.specification import Specification
 from nljack.formula.values import bounds
 from nljack.inference.covariance import Recipe, Wald
-from nljack.inference.profile import Profiler
+from nljack.inference.limits import Profiler
 from nljack.report import notes
 from nljack.report.support_notes import Method, quantity_notes
 

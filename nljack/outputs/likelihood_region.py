@@ -6,8 +6,9 @@ import numpy as np
 
 from nljack._common import FloatArray
 from nljack.inference.contour import Tracer
+from nljack.inference.distributions import joint_quantile
 from nljack.outputs.context import Context
-from nljack.outputs.profile import warn_if_improved
+from nljack.outputs.profile import checked_limits
 from nljack.outputs.region import ConfidenceRegion
 
 
@@ -20,18 +21,20 @@ class LikelihoodRegion(ConfidenceRegion):
             "likelihood", alpha, context.spec.labels, chosen, theta, context.likelihood_df
         )
         self._context = context
+        dimension = context.profiler.dimension(self._which)
+        self._radius = float(np.sqrt(joint_quantile(self._alpha, dimension, context.likelihood_df)))
         context.check_errors("The likelihood", equal_variances=True)
 
     def _limits(self) -> FloatArray:
-        limits = self._context.profiler.limits(self._which, self._radius)
-        warn_if_improved(self._context)
-        return limits
+        return checked_limits(self._context, self._which, self._radius)
 
     def _is_bounded(self) -> bool:
         return bool(np.isfinite(self._limits()).all())
 
     def _distance(self, points: FloatArray) -> FloatArray:
-        return self._context.profiler.heights(self._which, points)
+        self._limits()
+        inside = self._context.profiler.holds(self._which, points, self._radius)
+        return np.where(inside, 0.0, np.inf)
 
     def _unit(self) -> FloatArray:
         return np.asarray(self._radius * self._context.profiler.width[self._which])

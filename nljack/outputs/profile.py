@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nljack._common import IntArray, check_alpha, listing, warn
+from nljack._common import FloatArray, IntArray, check_alpha, listing, warn
 from nljack.errors import InferenceWarning
 from nljack.formula.values import positions
 from nljack.inference.distributions import t_quantile
@@ -20,8 +20,9 @@ if TYPE_CHECKING:
 _POINTS_A_SIDE = 20
 
 
-def warn_if_improved(context: Context) -> None:
-    """Warn if profiling has found a lower sum of squares than the fit's."""
+def checked_limits(context: Context, which: IntArray, cutoff: float) -> FloatArray:
+    """Return the limits (k, 2) of the parameters `which`, and warn of any that are in doubt."""
+    ends, labels = context.profiler.ends(which, cutoff), context.spec.labels
     solution, lowest = context.solution, context.profiler.lowest
     if lowest < solution.ssr - 1e-4 * solution.scale - 100 * solution.floor:
         warn(
@@ -30,21 +31,24 @@ def warn_if_improved(context: Context) -> None:
             "too wide. Fit again from other start_params, or from none.",
             InferenceWarning,
         )
+    named = [(labels[j], end) for j, both in zip(which, ends, strict=True) for end in both]
+    lost = list({name: None for name, end in named if np.isnan(end.value)})
+    doubtful = list({name: None for name, end in named if not end.verified})
+    remedy = "Centring x, or a simpler model, usually cures this."
+    if lost:
+        message = f"The profile of {listing(lost)} could not be followed to its end, which is NaN."
+        warn(f"{message} {remedy}", InferenceWarning)
+    if doubtful:
+        message = f"A limit of {listing(doubtful)} could not be verified, and may be too short."
+        warn(f"{message} {remedy}", InferenceWarning)
+    return context.profiler.limits(which, cutoff)
 
 
 def likelihood_intervals(context: Context, which: IntArray, alpha: float) -> pd.DataFrame:
     """Return where the profile of each parameter in `which` meets its cut-off."""
     context.check_errors("The likelihood", equal_variances=True)
-    limits = context.profiler.limits(which, t_quantile(check_alpha(alpha), context.likelihood_df))
-    names = [context.spec.labels[j] for j in which]
-    warn_if_improved(context)
-    if lost := [name for name, ends in zip(names, limits, strict=True) if np.isnan(ends).any()]:
-        warn(
-            f"The profile of {listing(lost)} could not be followed to its end, which is NaN. "
-            "Centring x, or a simpler model, usually cures this.",
-            InferenceWarning,
-        )
-    return interval_table(limits, names)
+    limits = checked_limits(context, which, t_quantile(check_alpha(alpha), context.likelihood_df))
+    return interval_table(limits, [context.spec.labels[j] for j in which])
 
 
 class Profile(Mapping[str, pd.DataFrame]):
@@ -68,11 +72,10 @@ class Profile(Mapping[str, pd.DataFrame]):
         self._which = positions(params, labels)
         cutoff = t_quantile(check_alpha(alpha), context.likelihood_df)
         context.check_errors("The likelihood", equal_variances=True)
-        context.profiler.ends(self._which, cutoff)  # all ends in one batch
+        checked_limits(context, self._which, cutoff)  # all ends in one batch
         self._traces = {
             labels[j]: context.profiler.trace(int(j), cutoff, _POINTS_A_SIDE) for j in self._which
         }
-        warn_if_improved(context)
 
     def __repr__(self) -> str:
         return f"<Profile of {listing(list(self))}: index it by name, or call .plot()>"

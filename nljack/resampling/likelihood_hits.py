@@ -16,7 +16,7 @@ from nljack.engine.problem import Batch
 from nljack.engine.refit import minimise_rest
 from nljack.engine.solution import Solution, Tangent
 from nljack.engine.solver import Outcome, Status
-from nljack.inference.profile import Profiler
+from nljack.inference.limits import Profiler
 
 # A profile t within this factor of Wald's t, or this near to it, is that of a single bowl.
 _LIKE_WALD, _NEGLIGIBLE = 1.4, 0.05
