@@ -167,7 +167,7 @@ def test_the_summary_speaks_only_when_it_should():
     assert line().summary().notes == []
     assert fit("puromycin_treated").summary().notes == []
     (note,) = fit("bod").summary().notes
-    assert "should not be trusted" in note
+    assert "for 'k' are only approximate" in note  # it covers 94.7%, and misses 4.6% on one side
     assert "method='likelihood'" in note
 
 

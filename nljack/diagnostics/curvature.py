@@ -71,14 +71,27 @@ class Curvature:
         traces = np.einsum("mjj->m", self.faces)
         return np.asarray(-self.variance / 2 * self.solution.tangent.root @ traces)
 
+    @cached_property
+    def _directions(self) -> FloatArray:
+        """The unit vector in the tangent plane along which each estimate grows."""
+        root = self.solution.tangent.root
+        with np.errstate(all="ignore"):
+            return np.asarray(root / np.hypot.reduce(root, axis=1)[:, None])
+
+    @cached_property
+    def bends(self) -> FloatArray:
+        """Each estimate's Hessian on the tangent plane, in standard errors, shape (p, p, p)."""
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                -np.sqrt(self.variance) * np.tensordot(self._directions, self.faces, 1)
+            )
+
     @property
     def skewness(self) -> FloatArray:
         """The approximate skewness of each estimate."""
-        root = self.solution.tangent.root
+        unit = self._directions
         with np.errstate(all="ignore"):
-            unit = root / np.hypot.reduce(root, axis=1)[:, None]
-            cubic = np.einsum("ajk,aj,ak->a", np.tensordot(unit, self.faces, 1), unit, unit)
-        return np.asarray(-3 * np.sqrt(self.variance) * cubic)
+            return np.asarray(3 * np.einsum("ajk,aj,ak->a", self.bends, unit, unit))
 
 
 def _mean_square(faces: FloatArray) -> float:
