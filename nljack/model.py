@@ -1,7 +1,7 @@
 """The model: a formula bound to data."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,10 @@ from nljack.resampling.jobs import Runner
 from nljack.results import NLResults
 
 __all__ = ["NonlinearModel"]
+
+
+class _NotLinearError(InputError, AttributeError):
+    """What only a linear model has was asked for. `hasattr` still gives False."""
 
 
 class NonlinearModel:
@@ -108,6 +112,14 @@ class NonlinearModel:
     def endog_names(self) -> str:
         """The response."""
         return self._spec.response.excerpt()
+
+    @property
+    def endog(self) -> NoReturn:
+        """Refused: statsmodels asks for it in order to treat the model as linear."""
+        raise _NotLinearError(
+            "A nonlinear model has no endog, exog or terms, so anova_lm cannot take one fit apart. "
+            "Give it nested fits, as in anova_lm(small, large), or use large.compare_f_test(small)."
+        )
 
     @property
     def weights(self) -> pd.Series:

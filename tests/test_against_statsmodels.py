@@ -134,3 +134,10 @@ def test_cov_params_options():
     assert_allclose(ours.cov_params(column="b"), [[theirs.bse["x"] ** 2]])
     assert_allclose(ours.cov_params([0, 1, 1]), theirs.t_test([0, 1, 1]).sd ** 2)
     assert_allclose(ours.t_test("b = 1", cov_p=4 * ours.cov_params()).sd, 2 * theirs.bse["x"])
+
+
+def test_anova_lm_on_one_fit_names_the_alternative():
+    res = NonlinearModel("y ~ a*x", {"x": [1, 2, 3], "y": [2, 4, 7]}).fit()
+    assert not hasattr(res.model, "endog")
+    with pytest.raises(ValueError, match="nested fits"):
+        anova_lm(res)
