@@ -62,3 +62,10 @@ def test_a_backslash_in_a_label_gives_no_warning(literal):
     data = {"y": [1, 2, 5, 6], "g": ["b", "b", r"a\d", r"a\d"]}
     res = NonlinearModel("y ~ a", data, submodels={"a": f"I(g == {literal})"}).fit()
     assert res.params.tolist() == pytest.approx([1.5, 4])
+
+
+def test_scipy_is_imported_only_through_load():
+    nodes = [node for tree in SOURCES for node in ast.walk(tree)]
+    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    modules += [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
+    assert [module for module in modules if module.startswith("scipy")] == []

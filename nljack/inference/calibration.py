@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import FloatArray
+from nljack._common import FloatArray, load
 
 # The curve, and the half-width of its band, at some x.
 Band = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
@@ -120,8 +120,7 @@ def _domain_edges(band: Band, grid: FloatArray) -> FloatArray:
 
 
 def _solve(function: Callable[[float], float], a: float, b: float) -> float:
-    from scipy.optimize import brentq
-
+    brentq = load("scipy.optimize").brentq
     if not np.sign(function(a)) * np.sign(function(b)) <= 0:
         return float(a)  # rounding has put the root on the end
     try:

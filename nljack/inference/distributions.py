@@ -4,13 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from nljack._common import FloatArray
+from nljack._common import FloatArray, load
 
 
 def _special() -> Any:
-    import scipy.special  # a tenth of the cost of scipy.stats
-
-    return scipy.special
+    return load("scipy.special")  # a tenth of the cost of scipy.stats
 
 
 def t_quantile(alpha: float, df: float) -> float:

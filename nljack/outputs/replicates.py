@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nljack._common import EPS, BoolArray, FloatArray, IntArray, warn
+from nljack._common import EPS, BoolArray, FloatArray, IntArray, in_turn, warn
 from nljack.errors import RefitWarning
 from nljack.inference.covariance import Estimate
 from nljack.outputs.context import table
@@ -68,6 +68,7 @@ class Replicates:
         return found._replace(rounding=rounding)
 
     @cached_property
+    @in_turn
     def index(self) -> pd.Index:
         """What each replicate leaves out."""
         deletions = self.deletions

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import EPS, BoolArray, FloatArray
+from nljack._common import EPS, BoolArray, FloatArray, load
 
 _MAD_TO_SD = 1.482602218505602
 
@@ -51,8 +51,7 @@ def trimmed(values: FloatArray, cut: int) -> Location:
 
 def huber(values: FloatArray, tuning: float) -> Location:
     """Return Huber's estimate, with the scale fixed at the median absolute deviation."""
-    from scipy.optimize import brentq
-
+    brentq = load("scipy.optimize").brentq
     scores, n = robust_scores(values), len(values)
     if not scores.any():
         return Location(float(np.median(values)), 0.0, np.zeros(n, dtype=bool))

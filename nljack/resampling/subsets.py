@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nljack._common import BoolArray, IntArray
+from nljack._common import BoolArray, IntArray, load
 from nljack.errors import InputError
 from nljack.resampling.jobs import MOST_NUMBERS, check_size
 
@@ -40,7 +40,7 @@ class Deletions:
 
     def membership(self) -> Any:
         """Return a sparse (N, rows) matrix that is 1 where a replicate leaves a row out."""
-        from scipy.sparse import csr_matrix
+        csr_matrix = load("scipy.sparse").csr_matrix
 
         def ones(columns: IntArray) -> Any:
             starts = np.arange(len(columns) + 1) * columns.shape[1]
