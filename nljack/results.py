@@ -99,7 +99,7 @@ class NLResults:
 
     @cached_property
     def _goodness(self) -> Goodness:
-        return goodness(self._solution)
+        return goodness(self._solution, bool(self._context.spec.fixed))
 
     # The estimate.
 

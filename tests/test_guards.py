@@ -293,3 +293,10 @@ def test_a_few_deletions_off_a_bound_draw_a_note():
         )
     count = sum(np.polyfit(np.delete(x, i), np.delete(y, i), 1)[0] > 0 for i in range(30))
     assert f"{count} of the deletions take 'b' off a bound" in notes(jack)
+
+
+def test_fixing_the_intercept_of_a_submodel_does_not_raise_r_squared():
+    x = np.linspace(1, 10, 30)
+    data = {"x": x, "y": 20 + 0.5 * x + np.random.default_rng(0).normal(size=30)}
+    res = NonlinearModel("y ~ a", data, submodels={"a": "x"}, fixed={"a.Intercept": 0}).fit()
+    assert res.rsquared == pytest.approx(1 - res.ssr / (30 * data["y"].var()))

@@ -56,7 +56,7 @@ def _has_constant(solution: Solution) -> bool:
     return bool(rest @ rest <= (10 * problem.rank_tolerance) ** 2 * (terms @ terms))
 
 
-def goodness(solution: Solution, fixed: bool = False) -> Goodness:
+def goodness(solution: Solution, fixed: bool) -> Goodness:
     """Return the measures for one fit.
 
     `fixed` says that the user holds a coefficient. A sub-model's, at 0, leaves no other trace.
