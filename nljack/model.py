@@ -316,7 +316,8 @@ class NonlinearModel:
         methods : list of str, optional
             Some of "likelihood", "wald" and the kinds of jackknife; by default all.
         cov_type, cov_kwds, use_t
-            For "wald", as in `fit`.
+            As in `fit`. With clusters the jackknives delete whole clusters, so the weighted
+            kinds are left out.
         center, ddof
             For the jackknives, as in `JackknifeResults.conf_int` and `NLResults.jackknife`.
         singular : {"keep", "drop"}
@@ -332,7 +333,7 @@ class NonlinearModel:
         DataFrame
             A row for each method. Columns: the proportion covered for each parameter and
             `joint`; their Monte Carlo errors, `mc_se_*`; `failures`, the share of samples that
-            gave no interval and are left out of the proportions; `refit_failures`, the share of
+            lacked some interval and are left out of its proportion; `refit_failures`, the share of
             deletions that failed; and `singular`, the share of singular minima.
 
         Examples

@@ -248,5 +248,8 @@ def inverse_prediction(res, ref):
         return [*mean, *ref.interval(mean, se)[0, ::-1]]
 
     level = band(0.15)[0]
-    expected = [optimize.brentq(lambda x, k=k: band(x)[k] - level, 1e-3, 9) for k in range(3)]
+    expected = [
+        np.nan if np.isnan(at) else optimize.brentq(lambda x, k=k: band(x)[k] - level, 1e-3, 9)
+        for k, at in enumerate(band(0.15))
+    ]
     same(res.inverse_predict(level, SETTING)[["estimate", "ci_lower", "ci_upper"]], [expected])

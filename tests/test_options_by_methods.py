@@ -100,9 +100,6 @@ LEFT_OUT = {
     ("no noise", "comparisons"),
     # The step moves both redundant factors, so it differs from that of the model with one held.
     ("redundant", "newton jackknife"),
-    # The band has a width of 0, where delta_method has no standard error.
-    ("all on bounds", "predictions"),
-    ("all on bounds", "inverse_prediction"),
 }
 
 

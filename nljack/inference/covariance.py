@@ -246,15 +246,16 @@ class Wald:
         """Return the estimate of quantities with this `gradient` (m, p) by the parameters.
 
         Parameters on a bound count as known. A quantity that moves with no other has no
-        standard error, unless `constants` allows one of 0. `rough` is as for `estimable`.
+        standard error, unless it moves with none and `constants` allows one of 0.
+        `rough` is as for `estimable`.
         """
+        constant = ~gradient.any(axis=1)
         # A slope may be infinite on a bound, as that of sqrt(c) is at 0.
         gradient = np.where(self.solution.tangent.held, 0, gradient)
         with np.errstate(all="ignore"):
             factor = gradient @ self.factor
         unknown = ~estimable(self.solution, gradient, rough=rough) | self._wholly_unseen(gradient)
-        if not constants:
-            unknown |= ~gradient.any(axis=1)
+        unknown |= ~gradient.any(axis=1) & ~(constant & constants)
         return self._estimate(value, gradient, factor, ~unknown)
 
 
