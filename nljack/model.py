@@ -18,9 +18,10 @@ from nljack._common import (
 from nljack.engine import fit as engine
 from nljack.errors import InferenceWarning, InputError
 from nljack.formula import values
+from nljack.formula.posing import problem_of
 from nljack.formula.specification import Specification
 from nljack.outputs import cov_options, prediction, saved, simulation
-from nljack.outputs.context import Context, problem_of
+from nljack.outputs.context import Context
 from nljack.resampling.jobs import Runner
 from nljack.results import NLResults
 

@@ -18,7 +18,6 @@ from nljack.formula import values
 from nljack.formula.submodels import linear_constraint
 from nljack.inference.distributions import t_pvalue
 from nljack.inference.goodness import Goodness, goodness
-from nljack.outputs import context as ctx
 from nljack.outputs import (
     cov_options,
     curves,
@@ -31,13 +30,14 @@ from nljack.outputs import (
     saved,
 )
 from nljack.outputs.bootstrap import BootstrapResults
+from nljack.outputs.context import Context
 from nljack.outputs.delta import DeltaResults
 from nljack.outputs.jackknife import JackknifeResults
 from nljack.outputs.jackknife_fit import Jackknives
 from nljack.outputs.likelihood_region import LikelihoodRegion
 from nljack.outputs.profile import Profile, likelihood_intervals
 from nljack.outputs.region import ConfidenceRegion, Ellipsoid
-from nljack.report import plots
+from nljack.report import frames, plots
 from nljack.resampling.jobs import Runner
 from nljack.resampling.subsets import MAX_SUBSETS
 
@@ -67,7 +67,7 @@ class NLResults:
     {'a': 1.4722, 'k': 0.0017}
     """
 
-    def __init__(self, model: "NonlinearModel", context: ctx.Context) -> None:
+    def __init__(self, model: "NonlinearModel", context: Context) -> None:
         self._model, self._context, self._solution = model, context, context.solution
         self._jackknives = Jackknives(context)
         self._cache: dict[Any, Any] = {}
@@ -85,7 +85,7 @@ class NLResults:
         state = "" if self.converged else "NOT CONVERGED; "
         return (
             f"<NLResults: {spec.formula!r}; {rows}; "
-            f"{state}{ctx.brief(spec.labels, estimate.value, estimate.bse)}>"
+            f"{state}{frames.brief(spec.labels, estimate.value, estimate.bse)}>"
         )
 
     def _cached(self, key: tuple[Any, ...], compute: Callable[[], Any]) -> Any:
@@ -203,7 +203,7 @@ class NLResults:
     def history(self) -> pd.DataFrame:
         """The parameters and `ssr` at each step from the start, or the search's best point."""
         history = self._context.fit.history
-        return ctx.table(
+        return frames.table(
             history,
             pd.RangeIndex(len(history), name="iteration"),
             [*self._context.spec.labels, "ssr"],
@@ -248,10 +248,10 @@ class NLResults:
                 raise InputError("Pass r_matrix or column, not both.")
             matrix = linear_constraint(r_matrix, labels)[0]
             names = [f"c{k}" for k in range(len(matrix))]
-            return ctx.table(wald.of(np.zeros(len(matrix)), matrix).cov, names, names)
+            return frames.table(wald.of(np.zeros(len(matrix)), matrix).cov, names, names)
         which = values.positions(column, labels, "column")
         names = [labels[j] for j in which]
-        return ctx.table(wald.parameters.take(which).cov, names, names)
+        return frames.table(wald.parameters.take(which).cov, names, names)
 
     def summary(self, alpha: float = 0.05) -> Any:
         """Return a statsmodels Summary, ending in notes on anything that makes it untrustworthy.
@@ -323,7 +323,7 @@ class NLResults:
             return jackknife.conf_int(alpha, center or "jackknife", self.use_t)
         if method == "likelihood":
             return likelihood_intervals(self._context, np.arange(len(labels)), alpha)
-        return ctx.interval_table(self._context.wald.parameters.interval(alpha), labels)
+        return frames.interval_table(self._context.wald.parameters.interval(alpha), labels)
 
     def conf_region(
         self,
@@ -920,7 +920,7 @@ class NLResults:
         return _restored(storage.read(path), functions)
 
 
-def _context_of(other: object) -> ctx.Context:
+def _context_of(other: object) -> Context:
     if not isinstance(other, NLResults):
         raise InputError(f"restricted must be the result of a fit(), not a {type(other).__name__}.")
     return other._context

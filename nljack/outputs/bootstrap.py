@@ -11,10 +11,10 @@ from nljack._common import FloatArray, Seed, check_alpha, check_choice, check_co
 from nljack.engine.labels import labelled_like
 from nljack.errors import InferenceWarning, RefitWarning
 from nljack.formula.values import positions
-from nljack.outputs import context as ctx
+from nljack.outputs.context import Context
 from nljack.outputs.jackknife import JackknifeResults
 from nljack.outputs.jackknife_fit import Quantities
-from nljack.report import plots
+from nljack.report import frames, plots
 from nljack.report.notes import failure_note, unseen_notes
 from nljack.report.support_notes import Method
 from nljack.resampling import bootstrap
@@ -41,7 +41,7 @@ class BootstrapResults:
 
     def __init__(
         self,
-        context: ctx.Context,
+        context: Context,
         jackknife: Callable[[], JackknifeResults],
         kind: str,
         count: int,
@@ -80,28 +80,28 @@ class BootstrapResults:
 
     def __repr__(self) -> str:
         failed = f", {len(self.failed):,} failed" if self._failures else ""
-        shown = ctx.brief(self._names, self._quantities.estimate, self._spread.bse)
+        shown = frames.brief(self._names, self._quantities.estimate, self._spread.bse)
         return f"<BootstrapResults: {self._kind}, {len(self._values):,} resamples{failed}; {shown}>"
 
     @property
     def params(self) -> pd.Series:
         """The estimate from the data. Subtract `bias` to correct it."""
-        return ctx.by_name(self._quantities.estimate, self._names)
+        return frames.by_name(self._quantities.estimate, self._names)
 
     @property
     def bse(self) -> pd.Series:
         """The standard deviations of the replicates."""
-        return ctx.by_name(self._spread.bse, self._names)
+        return frames.by_name(self._spread.bse, self._names)
 
     @property
     def bias(self) -> pd.Series:
         """The mean of the replicates, less the estimate."""
-        return ctx.by_name(self._spread.value - self._quantities.estimate, self._names)
+        return frames.by_name(self._spread.value - self._quantities.estimate, self._names)
 
     @property
     def replicates(self) -> pd.DataFrame:
         """The estimate from each resample; NaN where the refit failed."""
-        return ctx.table(self._values, pd.RangeIndex(len(self._values)), self._names)
+        return frames.table(self._values, pd.RangeIndex(len(self._values)), self._names)
 
     @property
     def failed(self) -> pd.Index:
@@ -118,7 +118,7 @@ class BootstrapResults:
         >>> res.bootstrap(rng=0).cov_params().round(1).loc["a"].to_dict()
         {'a': 2.1, 'k': 0.0}
         """
-        return ctx.table(self._spread.cov, self._names, self._names)
+        return frames.table(self._spread.cov, self._names, self._names)
 
     @cached_property
     def _acceleration(self) -> FloatArray:
@@ -165,7 +165,7 @@ class BootstrapResults:
             )
         columns = zip(self._usable.T, self._quantities.estimate, accelerations, strict=True)
         limits = [bootstrap.interval(v, estimate, alpha, a) for v, estimate, a in columns]
-        return ctx.interval_table(np.array(limits), self._names)
+        return frames.interval_table(np.array(limits), self._names)
 
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Any:
         """Return a statsmodels Summary, with intervals as from `conf_int`.
@@ -179,7 +179,7 @@ class BootstrapResults:
         """
         columns = {"estimate": self.params, "bias": self.bias, "std err": self.bse}
         frame = pd.DataFrame(columns).assign(
-            **ctx.limit_columns(self.conf_int(alpha, method).to_numpy(), alpha)
+            **frames.limit_columns(self.conf_int(alpha, method).to_numpy(), alpha)
         )
         facts = [
             ("Kind", self._kind),
@@ -193,7 +193,7 @@ class BootstrapResults:
             notes += self._context.support_notes(
                 method_used, self._names, self._quantities.gradient, self._spread.bse
             )
-        return ctx.summary("Bootstrap Results", self._context.heading, facts, [frame], notes)
+        return frames.summary("Bootstrap Results", self._context.heading, facts, [frame], notes)
 
     def plot(self, params: Any = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw a histogram of the replicates of each of `params`; `ax` needs a single one.

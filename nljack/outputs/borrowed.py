@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nljack._statsmodels import borrow
-from nljack.outputs import context as ctx
+from nljack.report import frames
 
 _ContrastResults = borrow("stats.contrast", "ContrastResults")
 _PredictionResults = borrow("regression.linear_model", "PredictionResults")
@@ -37,7 +37,7 @@ class ContrastResults(_ContrastResults):  # type: ignore[misc,valid-type]
             "std err": self.sd,
             letter: self.statistic,
             f"P>|{letter}|": np.atleast_1d(self.pvalue),
-            **ctx.limit_columns(self.conf_int(alpha), alpha),
+            **frames.limit_columns(self.conf_int(alpha), alpha),
         }
         frame = pd.DataFrame(columns, index=self.c_names if xname is None else xname)
-        return ctx.summary(title or "Test for Constraints", [], [], [frame], [])
+        return frames.summary(title or "Test for Constraints", [], [], [frame], [])

@@ -1,8 +1,9 @@
 """One fit together with its labels: what every output object is built from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -10,15 +11,15 @@ import pandas as pd
 from nljack._common import FloatArray, warn
 from nljack.diagnostics.curvature import Curvature
 from nljack.engine.fit import Fit
-from nljack.engine.problem import Problem
 from nljack.engine.solution import Solution
 from nljack.errors import InferenceWarning
 from nljack.formula.specification import Specification
-from nljack.formula.values import bounds
 from nljack.inference.covariance import Recipe, Wald
-from nljack.inference.limits import Profiler
 from nljack.report import notes
+from nljack.report.frames import by_name
 from nljack.report.support_notes import Method, quantity_notes
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +40,15 @@ class Context:
         """First-order inference under the chosen covariance."""
         return Wald(self.solution, self.recipe)
 
+    def shared(self, build: Callable[["Context"], T]) -> T:
+        """Return `build(self)`, made once: a helper of one room that several of its objects use."""
+        if build not in self._shared:
+            self._shared[build] = build(self)
+        return cast(T, self._shared[build])
+
     @cached_property
-    def profiler(self) -> Profiler:
-        """The profile likelihood."""
-        return Profiler(self.solution, self.wald.variance)
+    def _shared(self) -> dict[object, object]:
+        return {}
 
     @property
     def likelihood_df(self) -> float:
@@ -113,54 +119,3 @@ class Context:
     def by_row(self, values: FloatArray) -> pd.Series:
         """Return a new Series on the data's own index."""
         return pd.Series(values, index=self.spec.index.copy(), copy=True)
-
-
-def problem_of(spec: Specification) -> Problem:
-    """Return the least-squares problem that a model poses."""
-    root_weights = None if spec.weights is None else np.sqrt(spec.weights)
-    return Problem(spec.mean, spec.y, root_weights, *bounds(spec))
-
-
-def _index(labels: Any) -> pd.Index:
-    # Building an Index of text takes as long as a tenth of a small jackknife.
-    if isinstance(labels, tuple) and all(isinstance(label, str) for label in labels):
-        labels = _text_index(labels)
-    return labels.copy(deep=True) if isinstance(labels, pd.Index) else pd.Index(list(labels))
-
-
-@lru_cache(maxsize=64)
-def _text_index(labels: tuple[str, ...]) -> pd.Index:
-    return pd.Index(list(labels))
-
-
-def by_name(values: FloatArray, names: Any) -> pd.Series:
-    """Return a new Series of `values`."""
-    return pd.Series(values, index=_index(names), copy=True)
-
-
-def table(values: Any, index: Any, columns: Any) -> pd.DataFrame:
-    """Return a new DataFrame that shares nothing with its arguments."""
-    return pd.DataFrame(values, index=_index(index), columns=_index(columns), copy=True)
-
-
-def interval_table(limits: FloatArray, names: Any) -> pd.DataFrame:
-    """Return intervals in statsmodels' layout."""
-    return table(limits, names, [0, 1])
-
-
-def limit_columns(limits: FloatArray, alpha: float) -> dict[str, FloatArray]:
-    """Return the last two columns of a summary table."""
-    return {f"[{alpha / 2:g}": limits[:, 0], f"{1 - alpha / 2:g}]": limits[:, 1]}
-
-
-def brief(names: Any, values: FloatArray, bse: FloatArray) -> str:
-    """Return "a=1.2 (0.1), b=..." for a repr."""
-    shown = [f"{n}={v:.6g} ({s:.2g})" for n, v, s in zip(names, values, bse, strict=True)]
-    return ", ".join(shown[:5]) + ", ..." * (len(shown) > 5)
-
-
-def summary(title: str, heading: Any, facts: Any, tables: Any, remarks: Any) -> Any:
-    """Return a statsmodels Summary. statsmodels is imported only now, as that takes a second."""
-    from nljack.report.summary import build_summary
-
-    return build_summary(title, heading, facts, tables, remarks)

@@ -8,7 +8,8 @@ import pandas as pd
 from nljack._common import check_alpha
 from nljack.formula.derived import Derived
 from nljack.inference.covariance import is_differenced, second_order_bias
-from nljack.outputs import context as ctx
+from nljack.outputs.context import Context
+from nljack.report import frames
 
 
 class DeltaResults:
@@ -23,7 +24,7 @@ class DeltaResults:
     half-life  15.9  19.1
     """
 
-    def __init__(self, context: ctx.Context, func: Any) -> None:
+    def __init__(self, context: Context, func: Any) -> None:
         theta = context.solution.theta
         derived = Derived(func, context.spec, theta)
         self._context, self._names = context, derived.names
@@ -34,27 +35,31 @@ class DeltaResults:
         self._bias = np.where(np.isnan(self._estimate.bse), np.nan, bias)
 
     def __repr__(self) -> str:
-        return f"<DeltaResults: {ctx.brief(self._names, self._estimate.value, self._estimate.bse)}>"
+        return (
+            f"<DeltaResults: {frames.brief(self._names, self._estimate.value, self._estimate.bse)}>"
+        )
 
     @property
     def params(self) -> pd.Series:
         """The functions at the estimate."""
-        return ctx.by_name(self._estimate.value, self._names)
+        return frames.by_name(self._estimate.value, self._names)
 
     @property
     def bse(self) -> pd.Series:
         """Their standard errors, under the fit's `cov_type`."""
-        return ctx.by_name(self._estimate.bse, self._names)
+        return frames.by_name(self._estimate.bse, self._names)
 
     @property
     def bias(self) -> pd.Series:
         """The second-order bias that the function adds: trace(Hessian @ covariance) / 2."""
-        return ctx.by_name(self._bias, self._names)
+        return frames.by_name(self._bias, self._names)
 
     @property
     def total_bias(self) -> pd.Series:
         """`bias`, plus what the bias of the estimates themselves (Box, 1971) passes on."""
-        return ctx.by_name(self._bias + self._gradient @ self._context.curvature.bias, self._names)
+        return frames.by_name(
+            self._bias + self._gradient @ self._context.curvature.bias, self._names
+        )
 
     def cov_params(self) -> pd.DataFrame:
         """Return their covariance matrix.
@@ -67,7 +72,7 @@ class DeltaResults:
                   log(2)/k
         log(2)/k      0.57
         """
-        return ctx.table(self._estimate.cov, self._names, self._names)
+        return frames.table(self._estimate.cov, self._names, self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals, with columns 0 and 1.
@@ -80,7 +85,7 @@ class DeltaResults:
                      0     1
         log(2)/k  16.2  18.9
         """
-        return ctx.interval_table(self._estimate.interval(check_alpha(alpha)), self._names)
+        return frames.interval_table(self._estimate.interval(check_alpha(alpha)), self._names)
 
     def summary(self, alpha: float = 0.05) -> Any:
         """Return a statsmodels Summary.
@@ -94,7 +99,7 @@ class DeltaResults:
         """
         context = self._context
         frame = pd.DataFrame({"estimate": self.params, "bias": self.bias, "std err": self.bse})
-        frame = frame.assign(**ctx.limit_columns(self.conf_int(alpha).to_numpy(), alpha))
+        frame = frame.assign(**frames.limit_columns(self.conf_int(alpha).to_numpy(), alpha))
         facts = [
             ("Covariance Type", context.recipe.kind),
             ("Df Residuals", context.solution.df_resid),
@@ -103,7 +108,7 @@ class DeltaResults:
         notes += context.support_notes(
             context.sandwich, self._names, self._gradient, self._estimate.bse
         )
-        return ctx.summary(
+        return frames.summary(
             "Delta Method Results",
             context.heading,
             facts,

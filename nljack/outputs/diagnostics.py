@@ -10,7 +10,8 @@ from nljack._common import FloatArray
 from nljack.diagnostics import deletion, leverage, moments
 from nljack.formula.values import row_sigmas
 from nljack.inference.distributions import joint_pvalue
-from nljack.outputs import context as ctx
+from nljack.outputs.context import Context
+from nljack.report import frames
 from nljack.report.wald_notes import critical_curvature, nonlinearity_notes
 
 
@@ -28,7 +29,7 @@ class Influence:
     [0.0, 0.21, 0.01]
     """
 
-    def __init__(self, context: ctx.Context) -> None:
+    def __init__(self, context: Context) -> None:
         self._context, self._solution = context, context.solution
         self._measures = deletion.measures(context.solution)
 
@@ -129,7 +130,7 @@ class Nonlinearity:
     <Nonlinearity: RMS curvature 0.0245 intrinsic, 0.0409 parameter effects; critical value 0.513>
     """
 
-    def __init__(self, context: ctx.Context, alpha: float) -> None:
+    def __init__(self, context: Context, alpha: float) -> None:
         self._context, self._curvature, self._alpha = context, context.curvature, alpha
 
     def __repr__(self) -> str:
@@ -207,7 +208,7 @@ class Nonlinearity:
         notes = [c.text for c in context.caveats] + nonlinearity_notes(
             self._curvature, context.spec.labels, context.recipe
         )
-        return ctx.summary("Measures of Nonlinearity", context.heading, facts, [frame], notes)
+        return frames.summary("Measures of Nonlinearity", context.heading, facts, [frame], notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,12 +247,12 @@ class DesignMoments:
         expected = (self.expected_usual, self.expected_balanced, self.expected_weighted)
         with np.errstate(all="ignore"):
             ratios = np.column_stack([np.diag(e) / np.diag(self.cov_estimate) for e in expected])
-        return ctx.table(ratios, self.cov_estimate.index, ["usual", "balanced", "weighted"])
+        return frames.table(ratios, self.cov_estimate.index, ["usual", "balanced", "weighted"])
 
 
-def design_moments(context: ctx.Context, sigma: Any) -> DesignMoments:
+def design_moments(context: Context, sigma: Any) -> DesignMoments:
     """Return the moments for errors of standard deviation `sigma`, by default the fit's."""
     spec = context.spec
     sigmas = row_sigmas(spec, np.sqrt(context.wald.variance) if sigma is None else sigma)
     matrices = moments.design_moments(context.solution, sigmas**2)
-    return DesignMoments(*(ctx.table(matrix, spec.labels, spec.labels) for matrix in matrices))
+    return DesignMoments(*(frames.table(matrix, spec.labels, spec.labels) for matrix in matrices))

@@ -10,15 +10,15 @@ from nljack.diagnostics.leverage import is_indispensable, leverage
 from nljack.engine.solver import Status
 from nljack.inference.distributions import t_pvalue
 from nljack.inference.goodness import Goodness
-from nljack.outputs import context as ctx
-from nljack.report import notes, support_notes
+from nljack.outputs.context import Context
+from nljack.report import frames, notes, support_notes
 from nljack.report.wald_notes import nonlinearity_notes
 
 # n * p^3 beyond which the curvature check would take many seconds.
 _MOST_CURVATURE_WORK = 2e10
 
 
-def summary(context: ctx.Context, goodness: Goodness, alpha: float) -> Any:
+def summary(context: Context, goodness: Goodness, alpha: float) -> Any:
     """Return the table of estimates, with the facts of the fit above and notes below."""
     spec, solution, fit, estimate = (
         context.spec,
@@ -32,7 +32,7 @@ def summary(context: ctx.Context, goodness: Goodness, alpha: float) -> Any:
         "std err": estimate.bse,
         letter: estimate.t,
         f"P>|{letter}|": t_pvalue(estimate.t, estimate.df),
-        **ctx.limit_columns(estimate.interval(check_alpha(alpha)), alpha),
+        **frames.limit_columns(estimate.interval(check_alpha(alpha)), alpha),
     }
     facts = [
         ("Dep. Variable", spec.response.excerpt()),
@@ -49,12 +49,12 @@ def summary(context: ctx.Context, goodness: Goodness, alpha: float) -> Any:
         ("BIC", goodness.bic),
     ]
     frame = pd.DataFrame(columns, index=list(spec.labels))
-    return ctx.summary(
+    return frames.summary(
         "Nonlinear Regression Results", context.heading, facts, [frame], _notes(context)
     )
 
 
-def _sandwich_notes(context: ctx.Context) -> list[str]:
+def _sandwich_notes(context: Context) -> list[str]:
     """Return what a sandwich has too little data for, short of what the fit warned of."""
     spec, solution, method = context.spec, context.solution, context.sandwich
     if method is None:
@@ -69,7 +69,7 @@ def _sandwich_notes(context: ctx.Context) -> list[str]:
     return found
 
 
-def _notes(context: ctx.Context) -> list[str]:
+def _notes(context: Context) -> list[str]:
     spec, solution = context.spec, context.solution
     found = [caveat.text for caveat in context.caveats] + context.covariance_notes
     found += spec.notes

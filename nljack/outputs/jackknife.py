@@ -10,11 +10,10 @@ from nljack._common import FloatArray, check_alpha, check_choice, check_number
 from nljack.errors import FitError, InputError
 from nljack.formula.values import positions
 from nljack.inference.covariance import Estimate
-from nljack.outputs import context as ctx
 from nljack.outputs.region import ConfidenceRegion, Ellipsoid
 from nljack.outputs.replicates import Replicates
 from nljack.outputs.robust import RobustEstimate, robust_estimate
-from nljack.report import plots
+from nljack.report import frames, plots
 from nljack.resampling.pseudovalues import CENTERS
 from nljack.resampling.robust import robust_scores
 
@@ -51,11 +50,11 @@ class JackknifeResults:
         return (
             f"<JackknifeResults: {facts.kind}, {len(facts.values):,} replicates"
             f"{f', {failed:,} failed' if failed else ''}; "
-            f"{ctx.brief(facts.names, facts.corrected.value, facts.corrected.bse)}>"
+            f"{frames.brief(facts.names, facts.corrected.value, facts.corrected.bse)}>"
         )
 
     def _series(self, values: FloatArray) -> pd.Series:
-        return ctx.by_name(values, self._facts.names)
+        return frames.by_name(values, self._facts.names)
 
     def _centred(self, center: str, use_t: bool) -> Estimate:
         estimate = self._facts.corrected if use_t else self._facts.corrected._replace(df=np.inf)
@@ -137,7 +136,7 @@ class JackknifeResults:
                   mean
         mean  2.333333
         """
-        return ctx.table(self._facts.corrected.cov, self._facts.names, self._facts.names)
+        return frames.table(self._facts.corrected.cov, self._facts.names, self._facts.names)
 
     def conf_int(
         self, alpha: float = 0.05, center: str = "jackknife", use_t: bool = True
@@ -166,7 +165,7 @@ class JackknifeResults:
         mean -3.57  9.57
         """
         limits = self._centred(center, use_t).interval(check_alpha(alpha))
-        return ctx.interval_table(limits, self._facts.names)
+        return frames.interval_table(limits, self._facts.names)
 
     def conf_region(
         self,
@@ -297,7 +296,7 @@ class JackknifeResults:
         limits = estimate.interval(check_alpha(alpha))
         columns = [self._facts.estimate, self.bias, estimate.value, estimate.bse, *limits.T]
         names = ["estimate", "bias", "jackknife", "std err", "ci_lower", "ci_upper"]
-        return ctx.table(np.column_stack(columns), self._facts.names, names)
+        return frames.table(np.column_stack(columns), self._facts.names, names)
 
     def summary(self, alpha: float = 0.05) -> Any:
         """Return `summary_frame` as a report, ending in notes on anything that undermines it.
@@ -321,7 +320,7 @@ class JackknifeResults:
         """
         facts, deletions = self._facts, self._facts.deletions
         frame = self.summary_frame(alpha)
-        frame = frame.iloc[:, :4].assign(**ctx.limit_columns(frame.to_numpy()[:, 4:], alpha))
+        frame = frame.iloc[:, :4].assign(**frames.limit_columns(frame.to_numpy()[:, 4:], alpha))
         unit = "row" if deletions.groups is None else "group"
         lines = [
             ("Kind", facts.kind),
@@ -332,7 +331,7 @@ class JackknifeResults:
             ("Df", int(facts.df)),
         ]
         notes = [*facts.notes, *facts.failure_notes(), *self._late_notes(), *facts.sampling_notes()]
-        return ctx.summary("Jackknife Results", facts.heading, lines, [frame], notes)
+        return frames.summary("Jackknife Results", facts.heading, lines, [frame], notes)
 
     def plot(
         self,

@@ -8,7 +8,7 @@ from nljack._common import FloatArray
 from nljack.inference.contour import Tracer
 from nljack.inference.distributions import joint_quantile
 from nljack.outputs.context import Context
-from nljack.outputs.profile import checked_limits
+from nljack.outputs.profile import checked_limits, profiler_of
 from nljack.outputs.region import ConfidenceRegion
 
 
@@ -21,7 +21,7 @@ class LikelihoodRegion(ConfidenceRegion):
             "likelihood", alpha, context.spec.labels, chosen, theta, context.likelihood_df
         )
         self._context = context
-        dimension = context.profiler.dimension(self._which)
+        dimension = profiler_of(context).dimension(self._which)
         self._radius = float(np.sqrt(joint_quantile(self._alpha, dimension, context.likelihood_df)))
         context.check_errors("The likelihood", equal_variances=True)
 
@@ -33,14 +33,14 @@ class LikelihoodRegion(ConfidenceRegion):
 
     def _distance(self, points: FloatArray) -> FloatArray:
         self._limits()
-        inside = self._context.profiler.holds(self._which, points, self._radius)
+        inside = profiler_of(self._context).holds(self._which, points, self._radius)
         return np.where(inside, 0.0, np.inf)
 
     def _unit(self) -> FloatArray:
-        return np.asarray(self._radius * self._context.profiler.width[self._which])
+        return np.asarray(self._radius * profiler_of(self._context).width[self._which])
 
     def _trace(self) -> list[FloatArray]:
         limits = self._limits()
         if len(self._which) == 1:
             return [limits.T]
-        return Tracer(self._context.profiler, self._which, self._radius).pieces()
+        return Tracer(profiler_of(self._context), self._which, self._radius).pieces()

@@ -10,8 +10,10 @@ from nljack._common import FloatArray, IntArray, check_alpha, listing, warn
 from nljack.errors import InferenceWarning
 from nljack.formula.values import positions
 from nljack.inference.distributions import t_quantile
-from nljack.outputs.context import Context, interval_table, table
+from nljack.inference.limits import Profiler
+from nljack.outputs.context import Context
 from nljack.report import plots
+from nljack.report.frames import interval_table, table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,10 +22,19 @@ if TYPE_CHECKING:
 _POINTS_A_SIDE = 20
 
 
+def profiler_of(context: Context) -> Profiler:
+    """Return the fit's profiler, which remembers the limits found so far."""
+    return context.shared(_new_profiler)
+
+
+def _new_profiler(context: Context) -> Profiler:
+    return Profiler(context.solution, context.wald.variance)
+
+
 def checked_limits(context: Context, which: IntArray, cutoff: float) -> FloatArray:
     """Return the limits (k, 2) of the parameters `which`, and warn of any that are in doubt."""
-    ends, labels = context.profiler.ends(which, cutoff), context.spec.labels
-    solution, lowest = context.solution, context.profiler.lowest
+    ends, labels = profiler_of(context).ends(which, cutoff), context.spec.labels
+    solution, lowest = context.solution, profiler_of(context).lowest
     if lowest < solution.ssr - 1e-4 * solution.scale - 100 * solution.floor:
         warn(
             f"Profiling found a lower sum of squares ({lowest:.6g}) than the fit's "
@@ -41,7 +52,7 @@ def checked_limits(context: Context, which: IntArray, cutoff: float) -> FloatArr
     if doubtful:
         message = f"A limit of {listing(doubtful)} could not be verified, and may be too short."
         warn(f"{message} {remedy}", InferenceWarning)
-    return context.profiler.limits(which, cutoff)
+    return profiler_of(context).limits(which, cutoff)
 
 
 def likelihood_intervals(context: Context, which: IntArray, alpha: float) -> pd.DataFrame:
@@ -74,7 +85,8 @@ class Profile(Mapping[str, pd.DataFrame]):
         context.check_errors("The likelihood", equal_variances=True)
         checked_limits(context, self._which, cutoff)  # all ends in one batch
         self._traces = {
-            labels[j]: context.profiler.trace(int(j), cutoff, _POINTS_A_SIDE) for j in self._which
+            labels[j]: profiler_of(context).trace(int(j), cutoff, _POINTS_A_SIDE)
+            for j in self._which
         }
 
     def __repr__(self) -> str:
@@ -126,7 +138,7 @@ class Profile(Mapping[str, pd.DataFrame]):
             traces[name] = pd.Series(tau, index=theta[:, context.spec.labels.index(name)])
         estimate = context.by_parameter(context.solution.theta)
         bse = context.by_parameter(
-            np.where(context.solution.regular, context.profiler.width, np.nan)
+            np.where(context.solution.regular, profiler_of(context).width, np.nan)
         )
         cutoff = t_quantile(check_alpha(alpha), context.likelihood_df)
         return plots.plot_profiles(traces, estimate, bse, cutoff, 1 - alpha, ax)

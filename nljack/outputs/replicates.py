@@ -11,7 +11,7 @@ import pandas as pd
 from nljack._common import EPS, BoolArray, FloatArray, IntArray, in_turn, warn
 from nljack.errors import RefitWarning
 from nljack.inference.covariance import Estimate
-from nljack.outputs.context import table
+from nljack.report.frames import table
 from nljack.report.notes import failure_note
 from nljack.resampling import pseudovalues as pseudo
 from nljack.resampling.subsets import Deletions, count_subsets

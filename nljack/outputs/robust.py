@@ -11,8 +11,8 @@ import pandas as pd
 
 from nljack._common import FloatArray, check_choice, check_number
 from nljack.errors import InputError
-from nljack.outputs.context import brief, by_name
 from nljack.outputs.replicates import Replicates
+from nljack.report.frames import brief, by_name
 from nljack.resampling import robust
 
 

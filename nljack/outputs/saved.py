@@ -16,9 +16,10 @@ from nljack.engine.fit import Fit, Rival
 from nljack.engine.solution import Solution
 from nljack.engine.solver import Status
 from nljack.errors import InputError, NLJackError, StorageError
+from nljack.formula.posing import problem_of
 from nljack.formula.specification import Specification
 from nljack.inference.covariance import Recipe
-from nljack.outputs.context import Context, problem_of
+from nljack.outputs.context import Context
 
 Functions = Mapping[str, Callable[..., Any]] | None
 

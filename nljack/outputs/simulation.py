@@ -28,9 +28,10 @@ from nljack.errors import InputError, RefitWarning
 from nljack.formula import values
 from nljack.formula.specification import Specification
 from nljack.inference.covariance import Recipe
-from nljack.outputs.context import Context, table
+from nljack.outputs.context import Context
 from nljack.outputs.cov_options import check_defined
 from nljack.outputs.jackknife_fit import check_ddof
+from nljack.report.frames import table
 from nljack.resampling import pseudovalues as pseudo
 from nljack.resampling.coverage import METHODS, Errors, Simulator, Study
 from nljack.resampling.jobs import Runner, check_size
