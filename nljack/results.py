@@ -21,7 +21,6 @@ from nljack.inference.goodness import Goodness, goodness
 from nljack.outputs import (
     cov_options,
     curves,
-    diagnostics,
     fit_summary,
     hypotheses,
     inverse,
@@ -32,12 +31,16 @@ from nljack.outputs import (
 from nljack.outputs.bootstrap import BootstrapResults
 from nljack.outputs.context import Context
 from nljack.outputs.delta import DeltaResults
+from nljack.outputs.design import DesignMoments, design_moments
+from nljack.outputs.diagnostics import Influence
 from nljack.outputs.jackknife import JackknifeResults
 from nljack.outputs.jackknife_fit import Jackknives
 from nljack.outputs.likelihood_region import LikelihoodRegion
+from nljack.outputs.nonlinearity import Nonlinearity
 from nljack.outputs.profile import Profile, likelihood_intervals
 from nljack.outputs.region import ConfidenceRegion, Ellipsoid
-from nljack.report import frames, plots
+from nljack.report import frames
+from nljack.report import influence_plots as plots
 from nljack.resampling.jobs import Runner
 from nljack.resampling.subsets import MAX_SUBSETS
 
@@ -767,7 +770,7 @@ class NLResults:
             leverage.leverage_matrix(self._solution, kind), index.copy(), index.copy(), copy=False
         )
 
-    def get_influence(self) -> diagnostics.Influence:
+    def get_influence(self) -> Influence:
         """Return Cook's distance, DFBETAS, studentised residuals and both leverages.
 
         Examples
@@ -777,12 +780,10 @@ class NLResults:
         >>> res.get_influence()
         <Influence of 15 rows; largest Cook's distance 0.205, at 1>
         """
-        influence: diagnostics.Influence = self._cached(
-            ("influence",), partial(diagnostics.Influence, self._context)
-        )
+        influence: Influence = self._cached(("influence",), partial(Influence, self._context))
         return influence
 
-    def nonlinearity(self, alpha: float = 0.05) -> diagnostics.Nonlinearity:
+    def nonlinearity(self, alpha: float = 0.05) -> Nonlinearity:
         """Return curvatures, Box's bias and Hougaard's skewness; `alpha` sets the limit.
 
         Examples
@@ -792,9 +793,9 @@ class NLResults:
         >>> res.nonlinearity().skewness.round(2).to_dict()
         {'a': 0.04, 'k': 0.11}
         """
-        return diagnostics.Nonlinearity(self._context, check_alpha(alpha))
+        return Nonlinearity(self._context, check_alpha(alpha))
 
-    def design_moments(self, sigma: Any = None) -> diagnostics.DesignMoments:
+    def design_moments(self, sigma: Any = None) -> DesignMoments:
         """Return how biased each variance estimate is for this design (Hinkley, 1977).
 
         The moments are exact for a linear formula, and those of the tangent plane otherwise.
@@ -817,7 +818,7 @@ class NLResults:
         a    1.0      1.30      0.85
         k    1.0      1.13      0.97
         """
-        return diagnostics.design_moments(self._context, sigma)
+        return design_moments(self._context, sigma)
 
     # Plots.
 

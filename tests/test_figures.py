@@ -12,7 +12,8 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nljack.errors import InputError, MissingDependencyError
-from nljack.report import plots
+from nljack.report import bootstrap_plots, fit_plots, influence_plots, interval_plots
+from nljack.report import plots as jackknife_plots
 
 ODD = ["$x^$", "_a"]  # Bad mathtext, and a label that a legend would drop.
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1], [0, 0]])
@@ -30,11 +31,13 @@ def curve(label=None, x=(1.0, 2.0, 3.0), prediction=True):
     band = {"mean": grid, "mean_ci_lower": grid - 1, "mean_ci_upper": grid + 1}
     if prediction:
         band |= {"obs_ci_lower": grid - 2, "obs_ci_upper": grid + 2}
-    return plots.Curve(label, np.array(x), np.array(x) + 0.1, pd.DataFrame(band, index=grid))
+    return fit_plots.Curve(label, np.array(x), np.array(x) + 0.1, pd.DataFrame(band, index=grid))
 
 
 def region(ax=None, names=("a", "b"), label="Wald", **options):
-    return plots.plot_region([SQUARE], names, np.full(2, 0.5), label, True, None, ax, **options)
+    return interval_plots.plot_region(
+        [SQUARE], names, np.full(2, 0.5), label, True, None, ax, **options
+    )
 
 
 def drawn(figure):
@@ -58,16 +61,16 @@ def line(ax, label):
 FRAME = pd.DataFrame({ODD[0]: [0.1, 0.9, 0.3, np.nan], ODD[1]: [1.0, 2, 3, 4]}, index=ODD * 2)
 COLUMN, CENTRE = FRAME[ODD[0]], FRAME.mean()
 EVERY_PLOT = {
-    "fit": lambda: plots.plot_fit([curve(label) for label in ODD], *ODD, 0.95, False, None),
-    "diagnostics": lambda: plots.plot_diagnostics(COLUMN, COLUMN, COLUMN, COLUMN),
-    "leverage": lambda: plots.plot_leverage(COLUMN, COLUMN, 1, None),
-    "profiles": lambda: plots.plot_profiles(
+    "fit": lambda: fit_plots.plot_fit([curve(label) for label in ODD], *ODD, 0.95, False, None),
+    "diagnostics": lambda: influence_plots.plot_diagnostics(COLUMN, COLUMN, COLUMN, COLUMN),
+    "leverage": lambda: influence_plots.plot_leverage(COLUMN, COLUMN, 1, None),
+    "profiles": lambda: interval_plots.plot_profiles(
         dict.fromkeys(ODD, pd.Series([-1.0, 1.0])), CENTRE, CENTRE, 2.0, 0.95, None
     ),
     "region": lambda: region(names=tuple(ODD), label=ODD[0]),
-    "pseudovalues": lambda: plots.plot_pseudovalues(FRAME, FRAME > 0.5, ODD[0], None),
-    "pairs": lambda: plots.plot_pseudovalue_pairs(FRAME, FRAME, FRAME > 0.5, *ODD, None),
-    "replicates": lambda: plots.plot_replicates(FRAME, CENTRE, None),
+    "pseudovalues": lambda: jackknife_plots.plot_pseudovalues(FRAME, FRAME > 0.5, ODD[0], None),
+    "pairs": lambda: jackknife_plots.plot_pseudovalue_pairs(FRAME, FRAME, FRAME > 0.5, *ODD, None),
+    "replicates": lambda: bootstrap_plots.plot_replicates(FRAME, CENTRE, None),
 }
 
 
@@ -98,16 +101,16 @@ def test_names_are_never_sent_to_tex():
 def test_ax_holds_one_panel():
     figure = pyplot.figure()
     ax = figure.subfigures(1, 2)[0].add_subplot()
-    assert plots.plot_replicates(FRAME[ODD[:1]], CENTRE, ax) is figure
+    assert bootstrap_plots.plot_replicates(FRAME[ODD[:1]], CENTRE, ax) is figure
     with pytest.raises(InputError, match="Pick one parameter"):
-        plots.plot_replicates(FRAME, CENTRE, ax)
+        bootstrap_plots.plot_replicates(FRAME, CENTRE, ax)
     with pytest.raises(InputError, match="one matplotlib Axes or None, not Figure"):
         region(figure)
 
 
 def test_groups_differ_without_colour():
     curves = [curve(label, prediction=False) for label in ODD]
-    (ax,) = plots.plot_fit(curves, "x", "y", 0.995, True, None).axes
+    (ax,) = fit_plots.plot_fit(curves, "x", "y", 0.995, True, None).axes
     assert entries(ax) == [*ODD, "99.5% confidence band"]
     first, second = (line(ax, label) for label in ODD)
     assert first.get_linestyle() != second.get_linestyle()
@@ -116,7 +119,7 @@ def test_groups_differ_without_colour():
 
 
 def test_a_zero_dose_stays_on_a_log_axis():
-    (ax,) = drawn(plots.plot_fit([curve(x=(0.0, 1.0, 3.0))], "x", "y", 0.95, True, None))
+    (ax,) = drawn(fit_plots.plot_fit([curve(x=(0.0, 1.0, 3.0))], "x", "y", 0.95, True, None))
     assert ax.get_xlim()[0] <= 0
     assert entries(ax) == ["Data and fit", "95% confidence band", "95% prediction band"]
 
@@ -126,7 +129,7 @@ def test_diagnostics_label_by_residual_then_by_cooks_distance():
     resid = pd.Series([0.1, -3, np.nan, 2, 0.2, 1], index=index)
     cooks = pd.Series([5, 0, np.nan, 0.1, np.inf, 1], index=index)
     x = pd.Series(np.linspace(0.1, 0.6, 6), index=index)
-    axes = plots.plot_diagnostics(x, resid, x, cooks).axes
+    axes = influence_plots.plot_diagnostics(x, resid, x, cooks).axes
     assert [row_labels(ax) for ax in axes[:3]] == [["a, 1", "b, 3", "c, 5"]] * 3
     assert row_labels(axes[3]) == ["c, 4", "a, 1", "c, 5"]
     assert all("1 not finite" in ax.get_xlabel() for ax in axes)
@@ -136,7 +139,7 @@ def test_diagnostics_label_by_residual_then_by_cooks_distance():
 def test_leverage_reference_lines(top, near_one):
     tangent = pd.Series(0.2, index=list("abcdefghij"))
     jacobian = tangent.mask(tangent.index == "c", top)
-    (ax,) = plots.plot_leverage(tangent, jacobian, 2, None).axes
+    (ax,) = influence_plots.plot_leverage(tangent, jacobian, 2, None).axes
     assert [guide.get_ydata()[0] for guide in ax.lines] == [0.4, 1][: 1 + near_one]
     assert row_labels(ax) == ["c"]
 
@@ -144,7 +147,9 @@ def test_leverage_reference_lines(top, near_one):
 def test_profiles_draw_the_wald_line_where_there_is_one():
     trace = pd.Series([-3.0, 0, 2.5], index=[4.0, 10, 20])
     estimate, bse = pd.Series({"a": 10.0, "b": 10.0}), pd.Series({"a": np.nan, "b": 2.0})
-    a, b = plots.plot_profiles({"a": trace, "b": trace}, estimate, bse, 2.0, 0.9, None).axes
+    a, b = interval_plots.plot_profiles(
+        {"a": trace, "b": trace}, estimate, bse, 2.0, 0.9, None
+    ).axes
     assert "Wald" not in [found.get_label() for found in a.lines]
     assert_array_equal(line(b, "Wald").get_xydata(), [[4, -3], [16, 3]])
     assert entries(b) == ["Profile", "Wald", "90% cut-off"]
@@ -155,7 +160,7 @@ def test_regions_accumulate_on_one_axes():
     ax.plot(0.4, 0.4, "x", label="truth")
     far = np.array([[1e15, 2], [2, 2], [2, 1e15]])
     view = np.array([[0, 5.0], [0, 7.0]])
-    plots.plot_region([far], ("a", "b"), np.full(2, 3.0), "second", False, view, ax)
+    interval_plots.plot_region([far], ("a", "b"), np.full(2, 3.0), "second", False, view, ax)
     drawn(region(ax, ls=":", c="red", label="third"))
     assert entries(ax) == ["truth", "_first", "second (unbounded)", "third"]
     assert [line(ax, label).get_linestyle() for label in entries(ax)[1:]] == ["-", "--", ":"]
@@ -172,7 +177,7 @@ def test_a_bad_line_option_leaves_no_figure():
 
 def test_normal_plot_uses_bloms_positions():
     values = pd.DataFrame({"a": [5.0, np.nan, 1.0, 2.0]})
-    (ax,) = plots.plot_pseudovalues(values, values > 4, "P", None).axes
+    (ax,) = jackknife_plots.plot_pseudovalues(values, values > 4, "P", None).axes
     z = NormalDist().inv_cdf((3 - 3 / 8) / (3 + 1 / 4))
     shown = np.ma.compress_rows(np.ma.masked_invalid(ax.collections[0].get_offsets()))
     assert_allclose(shown, [[z, 5], [-z, 1], [0, 2]], atol=1e-12)
@@ -184,7 +189,9 @@ def test_labels_of_coincident_rows_do_not_collide(scale):
     y = scale * np.r_[np.linspace(0, 1, 30), 9 + 1e-6 * np.arange(12)]
     values = pd.DataFrame({"a": y, "b": -y}, index=[f"row {i}" for i in range(42)])
     extreme = values.abs() > 5 * scale
-    for ax in drawn(plots.plot_pseudovalue_pairs(values, values, extreme, "P", "LP", None)):
+    for ax in drawn(
+        jackknife_plots.plot_pseudovalue_pairs(values, values, extreme, "P", "LP", None)
+    ):
         assert row_labels(ax) == [f"row {i}" for i in range(41, 33, -1)]
         boxes = [text.get_window_extent() for text in ax.texts if text.get_text()]
         assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
@@ -193,7 +200,7 @@ def test_labels_of_coincident_rows_do_not_collide(scale):
 def test_many_points_keep_vector_output_small():
     values = pd.Series(np.random.default_rng(0).uniform(0, 1e-4, 50_000))
     out = io.StringIO()
-    plots.plot_leverage(values, values, 2, None).savefig(out, format="svg")
+    influence_plots.plot_leverage(values, values, 2, None).savefig(out, format="svg")
     assert out.getvalue().count("<use ") < 500
 
 
@@ -210,6 +217,6 @@ def test_many_points_keep_vector_output_small():
 )
 def test_histogram_accounts_for_every_replicate(values, counted, remark):
     frame = pd.DataFrame({"a": values})
-    (ax,) = drawn(plots.plot_replicates(frame, frame.iloc[0], None))
+    (ax,) = drawn(bootstrap_plots.plot_replicates(frame, frame.iloc[0], None))
     assert ax.patches[0].get_data().values.sum() == counted
     assert ax.get_xlabel() == (f"a\n(not shown: {remark})" if remark else "a")

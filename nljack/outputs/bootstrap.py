@@ -14,7 +14,8 @@ from nljack.formula.values import positions
 from nljack.outputs.context import Context
 from nljack.outputs.jackknife import JackknifeResults
 from nljack.outputs.jackknife_fit import Quantities
-from nljack.report import frames, plots
+from nljack.report import bootstrap_plots as plots
+from nljack.report import frames
 from nljack.report.notes import failure_note, unseen_notes
 from nljack.report.support_notes import Method
 from nljack.resampling import bootstrap

@@ -11,7 +11,7 @@ from nljack.formula.specification import Specification
 from nljack.inference.distributions import t_quantile
 from nljack.outputs.context import Context
 from nljack.outputs.prediction import along, curve_and_se, observed_values
-from nljack.report import plots
+from nljack.report import fit_plots as plots
 
 _MOST_CURVES = 12
 

@@ -48,7 +48,7 @@ def _contrast(
 
 def t_test(context: Context, hypothesis: Any, cov_p: Any, use_t: bool | None) -> Any:
     """Return statsmodels' ContrastResults with a t or z test of each constraint."""
-    from nljack.outputs.borrowed import ContrastResults
+    from nljack.outputs.contrasts import ContrastResults
 
     estimate, _, targets = _contrast(context, hypothesis, cov_p)
     df = context.recipe._replace(use_t=context.recipe.use_t if use_t is None else use_t).df(
@@ -71,7 +71,7 @@ def wald_test(
     context: Context, hypothesis: Any, cov_p: Any, use_f: bool | None, scalar: bool
 ) -> Any:
     """Return statsmodels' ContrastResults with a joint F or chi-squared test."""
-    from nljack.outputs.borrowed import ContrastResults
+    from nljack.outputs.contrasts import ContrastResults
 
     estimate, matrix, targets = _contrast(context, hypothesis, cov_p)
     count = len(matrix)

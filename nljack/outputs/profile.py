@@ -12,7 +12,7 @@ from nljack.formula.values import positions
 from nljack.inference.distributions import t_quantile
 from nljack.inference.limits import Profiler
 from nljack.outputs.context import Context
-from nljack.report import plots
+from nljack.report import interval_plots as plots
 from nljack.report.frames import interval_table, table
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from nljack.errors import FitError, InputError
 from nljack.formula import values
 from nljack.inference.covariance import Estimate
 from nljack.inference.distributions import joint_quantile
-from nljack.report import plots
+from nljack.report import interval_plots as plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.9, "linestyle": "--", "zorder": 1.5}
 MANY = 2000  # More points than this are drawn small, and as an image within vector output.
+FLAGGED = 8  # Rows labelled for passing a threshold.
 
 # Okabe and Ito's colours for colour-blind readers. The three cycles differ in length, so
 # that combinations of them are slow to repeat.
@@ -191,3 +192,17 @@ def label_rows(
         text.set(position=place, clip_on=not outside[best], in_layout=False)
         leader = {"arrowstyle": "-", "color": "0.4", "lw": 0.6, "patchA": text, "shrinkB": 3}
         ax.annotate("", (x[i], y[i]), place, arrowprops=leader).set_in_layout(False)
+
+
+def percent(level: float) -> str:
+    """Return a confidence level for a legend."""
+    return f"{100 * level:g}%"
+
+
+def normal_scores(values: FloatArray) -> FloatArray:
+    """Return the normal quantile of each finite value's rank, at Blom's plotting positions."""
+    known = np.flatnonzero(np.isfinite(values))
+    scores = np.full(len(values), np.nan)
+    positions = (np.arange(len(known)) + 0.625) / (len(known) + 0.25)
+    scores[known[np.argsort(values[known])]] = load("scipy.special").ndtri(positions)
+    return scores
