@@ -5,6 +5,9 @@ good. Every module and package other than `nljack.datasets` and `nljack.errors` 
 """
 
 from nljack import datasets
+from nljack._intervals.region import ConfidenceRegion
+from nljack._jackknife.of_statistic import jackknife
+from nljack._jackknife.results import JackknifeResults
 from nljack.errors import (
     BoundWarning,
     ConvergenceWarning,
@@ -21,10 +24,7 @@ from nljack.errors import (
     StorageError,
 )
 from nljack.model import NonlinearModel
-from nljack.outputs.jackknife import JackknifeResults
-from nljack.outputs.region import ConfidenceRegion
 from nljack.results import NLResults
-from nljack.statistic import jackknife
 
 __version__ = "0.1.0"
 

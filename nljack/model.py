@@ -6,6 +6,9 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from nljack._binding import values
+from nljack._binding.posing import problem_of
+from nljack._binding.specification import Specification
 from nljack._common import (
     FloatArray,
     Seed,
@@ -15,14 +18,14 @@ from nljack._common import (
     generator,
     warn,
 )
-from nljack.engine import fit as engine
+from nljack._engine.jobs import Runner
+from nljack._fitted import cov_options
+from nljack._fitted.context import Context
+from nljack._prediction import prediction
+from nljack._search import fit as search
+from nljack._simulation import simulation
+from nljack._storage import saved
 from nljack.errors import InferenceWarning, InputError
-from nljack.formula import values
-from nljack.formula.posing import problem_of
-from nljack.formula.specification import Specification
-from nljack.outputs import cov_options, prediction, saved, simulation
-from nljack.outputs.context import Context
-from nljack.resampling.jobs import Runner
 from nljack.results import NLResults
 
 __all__ = ["NonlinearModel"]
@@ -188,7 +191,7 @@ class NonlinearModel:
             raise InputError(
                 f"tol must be above 0, not {tol!r}. Leave it unset for full precision."
             )
-        options = engine.Options(
+        options = search.Options(
             undamped, None if maxiter is None else check_count("maxiter", maxiter, 0), tol
         )
         model, keywords = self, cov_options.keywords(cov_type, cov_kwds)
@@ -204,12 +207,12 @@ class NonlinearModel:
         return model._fit(start, options, recipe, generator(rng))
 
     def _fit(
-        self, start: FloatArray, options: engine.Options, recipe: Any, rng: np.random.Generator
+        self, start: FloatArray, options: search.Options, recipe: Any, rng: np.random.Generator
     ) -> NLResults:
         spec, problem = self._spec, self._problem
-        fit = engine.fit(problem, start, options, rng)
+        fit = search.fit(problem, start, options, rng)
         if fit is None:
-            raise spec.not_finite(problem.mean, engine.trial_points(problem, rng))
+            raise spec.not_finite(problem.mean, search.trial_points(problem, rng))
         spec.check_row_by_row(fit.solution.theta)
         context = Context(spec, fit, recipe)
         cov_options.check_defined(context)

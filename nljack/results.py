@@ -8,41 +8,34 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nljack import storage
+from nljack._binding import values
+from nljack._binding.submodels import linear_constraint
 from nljack._common import Seed, check_alpha, check_choice
-from nljack.diagnostics import leverage
-from nljack.engine.fit import Options
-from nljack.engine.solver import Status
+from nljack._display import frames
+from nljack._distributions import t_pvalue
+from nljack._engine.jobs import Runner
+from nljack._engine.solver import Status
+from nljack._fitted import cov_options, fit_summary, reweighting
+from nljack._fitted.context import Context
+from nljack._fitted.goodness import Goodness, goodness
+from nljack._geometry import leverage
+from nljack._influence import plots
+from nljack._influence.design import DesignMoments, design_moments
+from nljack._influence.influence import Influence
+from nljack._influence.nonlinearity import Nonlinearity
+from nljack._intervals import hypotheses
+from nljack._intervals.delta import DeltaResults
+from nljack._intervals.likelihood_region import LikelihoodRegion
+from nljack._intervals.profile import Profile, likelihood_intervals
+from nljack._intervals.region import ConfidenceRegion, Ellipsoid
+from nljack._jackknife.of_fit import Jackknives
+from nljack._jackknife.results import JackknifeResults
+from nljack._jackknife.subsets import MAX_SUBSETS
+from nljack._prediction import curves, inverse, prediction
+from nljack._search.fit import Options
+from nljack._simulation.bootstrap import BootstrapResults
+from nljack._storage import archive, saved
 from nljack.errors import InputError
-from nljack.formula import values
-from nljack.formula.submodels import linear_constraint
-from nljack.inference.distributions import t_pvalue
-from nljack.inference.goodness import Goodness, goodness
-from nljack.outputs import (
-    cov_options,
-    curves,
-    fit_summary,
-    hypotheses,
-    inverse,
-    prediction,
-    reweighting,
-    saved,
-)
-from nljack.outputs.bootstrap import BootstrapResults
-from nljack.outputs.context import Context
-from nljack.outputs.delta import DeltaResults
-from nljack.outputs.design import DesignMoments, design_moments
-from nljack.outputs.diagnostics import Influence
-from nljack.outputs.jackknife import JackknifeResults
-from nljack.outputs.jackknife_fit import Jackknives
-from nljack.outputs.likelihood_region import LikelihoodRegion
-from nljack.outputs.nonlinearity import Nonlinearity
-from nljack.outputs.profile import Profile, likelihood_intervals
-from nljack.outputs.region import ConfidenceRegion, Ellipsoid
-from nljack.report import frames
-from nljack.report import influence_plots as plots
-from nljack.resampling.jobs import Runner
-from nljack.resampling.subsets import MAX_SUBSETS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,7 +70,7 @@ class NLResults:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (
-            storage.encode(saved.state_of(self._context)),
+            archive.encode(saved.state_of(self._context)),
             self._context.spec.functions,
         )
 
@@ -899,7 +892,7 @@ class NLResults:
         ...     NLResults.load(f"{folder}/fit.nljack").params.equals(res.params)
         True
         """
-        storage.write(path, saved.state_of(self._context))
+        archive.write(path, saved.state_of(self._context))
 
     @classmethod
     def load(
@@ -918,7 +911,7 @@ class NLResults:
         >>> loaded.predict({"x": [10]}).round(1).tolist()
         [39.4]
         """
-        return _restored(storage.read(path), functions)
+        return _restored(archive.read(path), functions)
 
 
 def _context_of(other: object) -> Context:
@@ -936,4 +929,4 @@ def _restored(state: Mapping[str, Any], functions: saved.Functions) -> NLResults
 
 def _unpickle(data: bytes, functions: saved.Functions) -> NLResults:
     """Rebuild pickled results. Saved pickles name this function, so it must stay here."""
-    return _restored(storage.decode(data), functions)
+    return _restored(archive.decode(data), functions)

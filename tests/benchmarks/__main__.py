@@ -6,7 +6,7 @@ from pathlib import Path
 
 # One core for both sides. This must be set before NumPy loads.
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
-sys.path.append(str(Path(__file__).parents[1]))  # the problems are shared with the tests
+sys.path.append(str(Path(__file__).parents[1] / "support"))  # problems that the tests use too
 
 import fitting
 import speed

@@ -1,0 +1,1 @@
+"""The user's table and options become a problem: columns, names, sub-models and values."""

@@ -1,0 +1,13 @@
+"""The least-squares problem that a specification poses."""
+
+import numpy as np
+
+from nljack._binding.specification import Specification
+from nljack._binding.values import bounds
+from nljack._engine.problem import Problem
+
+
+def problem_of(spec: Specification) -> Problem:
+    """Return the least-squares problem that a model poses."""
+    root_weights = None if spec.weights is None else np.sqrt(spec.weights)
+    return Problem(spec.mean, spec.y, root_weights, *bounds(spec))

@@ -1,0 +1,390 @@
+"""Everything the user said about a model, checked and bound to the rows in use."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._binding.names import check_for_slips, find_parameters
+from nljack._binding.submodels import Submodel
+from nljack._binding.table import Table
+from nljack._common import (
+    BoolArray,
+    FloatArray,
+    check_choice,
+    check_number,
+    in_turn,
+    listing,
+    rows_phrase,
+    suggestion,
+)
+from nljack._formula.expression import check_calls, compile_expression
+from nljack._formula.mean import Link, Mean
+from nljack._formula.operations import ARITY, COMPARISONS
+from nljack._formula.parser import Syntax, parse_formula
+from nljack._formula.program import Precisions
+from nljack.errors import DataError, InputError
+
+MAX_COEFFICIENTS = 500
+_OPTIONS = ("bounds", "fixed", "submodels", "functions")
+
+
+class Specification:
+    """A formula with its options, on a private copy of the data.
+
+    `kept` marks the rows in use: those with nothing missing, outside `excluded`, and with a
+    weight above zero. `y`, `weights`, `mean` and `index` cover those rows alone. `labelled` is as
+    for `Table`.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        weights: Any,
+        options: Mapping[str, Any],
+        missing: str,
+        excluded: BoolArray | None = None,
+        rebuilt: bool = False,
+        labelled: bool = True,
+    ) -> None:
+        self.formula, self.missing = formula, check_choice("missing", missing, ("drop", "raise"))
+        self.response, self.syntax = parse_formula(formula)
+        self.data = _snapshot(data)
+        table = self.table = Table(self.data, labelled)
+        self.bounds, self.fixed, self.submodels, self.functions = (
+            _mapping(name, options.get(name)) for name in _OPTIONS
+        )
+        self.fixed = {name: check_number(f"fixed[{name!r}]", v) for name, v in self.fixed.items()}
+        self._check_functions()
+        check_calls(self.syntax, self.functions)
+        self.parameters = find_parameters(self.response, self.syntax, table, self.fixed)
+        self.predictors = tuple(name for name in self.syntax.names if name in table)
+        named = {*self.response.names, *self.syntax.names}
+        self._scalars = {
+            k: np.float64(v) for k, v in self.fixed.items() if k in named and k not in table
+        }
+        self.expression = compile_expression(
+            self.syntax, self.parameters, self.predictors, list(self._scalars), self.functions
+        )
+        for name in self.submodels:
+            self.check_name(name, "submodels", self.parameters)
+        submodels = {
+            name: Submodel(name, text, table.names, table.in_index)
+            for name, text in self.submodels.items()
+        }
+        self.covariates = tuple(dict.fromkeys(c for sub in submodels.values() for c in sub.columns))
+        self.weights_column = weights if isinstance(weights, str) else None
+        observed = [name for name in self.response.names if name in table]
+        check_for_slips(
+            self.syntax,
+            table,
+            [
+                n
+                for n in self.parameters
+                if n not in self.bounds and n not in self.submodels and not rebuilt
+            ],
+            {*observed, *self.predictors, *self.covariates, self.weights_column or ""},
+            uses_data=bool(self.predictors or self.covariates),
+        )
+
+        self._numeric = {
+            name: table.numeric(name) for name in dict.fromkeys([*observed, *self.predictors])
+        }
+        self._plain = {name: table.written(name) for name in self.covariates}
+        self.all_weights = None if weights is None else table.numeric_argument(weights, "weights")
+        self.excluded = excluded
+        self._choose_rows()
+        used = None if self.all_weights is None else self.all_weights[self.kept]
+        self.weights = None if used is None or (used == 1).all() else used
+        self.columns = {name: self._finite(name, v[self.kept]) for name, v in self._numeric.items()}
+        self.designs = {name: sub.learn(self.covariate_frame()) for name, sub in submodels.items()}
+        self._label_coefficients()
+        matrices = {name: design.matrix for name, design in self.designs.items()}
+        self.mean = self._mean(self.columns, matrices, len(self.index), table)
+        self.y = self._response_values(observed)
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns that the mean depends on."""
+        return list(dict.fromkeys([*self.predictors, *self.covariates]))
+
+    @property
+    def factors(self) -> set[str]:
+        """The columns that sub-models use as categories."""
+        return {name for design in self.designs.values() for name in design.factors}
+
+    @property
+    def notes(self) -> list[str]:
+        """What the summary says about how the data were read."""
+        dropped = ((self.nmissing, "missing values"), (self.nweightless, "zero weight"))
+        counts = [
+            f"{count:,} of {len(self.kept):,} rows {'was' if count == 1 else 'were'} dropped "
+            f"for {why}."
+            for count, why in dropped
+            if count
+        ]
+        return counts + [note for design in self.designs.values() for note in design.notes]
+
+    def _check_functions(self) -> None:
+        terms = (*self.response.terms, *self.syntax.terms) if self.functions else ()
+        for name, function in self.functions.items():
+            if not callable(function):
+                raise InputError(f"functions[{name!r}] must be a function, not {function!r}.")
+            if name in ARITY:
+                raise InputError(f"{name!r} is a built-in function. Give yours another name.")
+            if not any(term.kind == "call" and term.text == name for term in terms):
+                raise InputError(
+                    f"functions has {name!r}, which the formula never calls. "
+                    f"Write {name}(...) in the formula, or leave it out."
+                )
+
+    def _choose_rows(self) -> None:
+        """Make the one mask that every column, the weights and the sub-models share."""
+        gaps = {f"column {name!r}": np.isnan(v) for name, v in self._numeric.items()}
+        gaps |= {f"column {name!r}": v.isna().to_numpy() for name, v in self._plain.items()}
+        weights, labels = self.all_weights, self.table.index
+        if weights is not None:
+            gaps["the weights"] = np.isnan(weights)
+            if (bad := (weights < 0) | np.isinf(weights)).any():
+                raise DataError(
+                    f"The weights are negative or infinite in {rows_phrase(labels[bad])}. "
+                    "A weight is 1/variance: make it finite and positive, or 0 to leave a row out."
+                )
+        if self.excluded is not None:
+            gaps["the groups"] = self.excluded
+        absent = np.logical_or.reduce(list(gaps.values()))
+        if absent.any() and (self.missing == "raise" or absent.all()):
+            where = max(gaps, key=lambda name: gaps[name].sum())
+            remedy = (
+                "No complete row is left."
+                if absent.all()
+                else "Fill them in, or use missing='drop'."
+            )
+            raise DataError(
+                f"Values are missing from {where} in {rows_phrase(labels[gaps[where]])}. {remedy}"
+            )
+        self.kept: BoolArray = ~absent if weights is None else ~absent & (weights > 0)
+        self.nmissing = int(absent.sum())
+        self.nweightless = len(labels) - self.nmissing - int(self.kept.sum())
+        self.index: pd.Index = labels if self.kept.all() else labels[self.kept]
+        self._require_rows(0 if self.submodels else len(self.parameters))
+
+    def _require_rows(self, nparams: int) -> None:
+        if len(self.index) <= nparams:
+            left_out = len(self.kept) - len(self.index)
+            why = f" ({left_out} more have missing values or zero weight)" if left_out else ""
+            raise DataError(
+                f"The data have {len(self.index)} usable row(s){why}, but "
+                f"{max(nparams, len(self.parameters))} parameter(s) need more rows than that. "
+                "Add data, simplify the formula, or hold some parameters with fixed=."
+            )
+
+    def _finite(self, name: str, values: FloatArray) -> FloatArray:
+        if (bad := np.isinf(values)).any():
+            raise DataError(
+                f"Column {name!r} is infinite in {rows_phrase(self.index[bad])}. "
+                "Correct those values, or set them to NaN to leave the rows out."
+            )
+        return values
+
+    @in_turn
+    def covariate_frame(self) -> pd.DataFrame:
+        """Return the kept rows of the columns that the sub-models use."""
+        columns = {name: values.array[self.kept] for name, values in self._plain.items()}
+        return pd.DataFrame(columns, index=self.index)
+
+    def _label_coefficients(self) -> None:
+        every = [
+            label
+            for name in self.parameters
+            for label in (self.designs[name].labels if name in self.designs else [name])
+        ]
+        for name in self.fixed:
+            if name not in self._scalars:
+                self.check_name(name, "fixed", every)
+        self.labels = tuple(label for label in every if label not in self.fixed)
+        for name, design in self.designs.items():
+            if not set(design.labels) - set(self.fixed):
+                raise InputError(
+                    f"Every coefficient of the sub-model for {name!r} is fixed. "
+                    f"Put those values in a column called {name!r} instead."
+                )
+        if len(self.labels) > MAX_COEFFICIENTS:
+            raise InputError(
+                f"The sub-models make {len(self.labels)} parameters; the limit is "
+                f"{MAX_COEFFICIENTS}. Fit the groups separately."
+            )
+        self._require_rows(len(self.labels))
+
+    def _mean(
+        self,
+        columns: Mapping[str, FloatArray],
+        matrices: Mapping[str, FloatArray],
+        nobs: int,
+        source: Table,
+    ) -> Mean:
+        links = {}
+        for name, matrix in matrices.items():
+            values = np.array(
+                [self.fixed.get(label, np.nan) for label in self.designs[name].labels]
+            )
+            free = np.isnan(values)
+            links[self.parameters.index(name)] = Link(
+                matrix[:, free], matrix[:, ~free] @ values[~free]
+            )
+        inputs = {**self._scalars, **{name: columns[name] for name in self.predictors}}
+        precisions = _precisions(self.syntax, self.predictors, source)
+        return Mean(self.expression, inputs, nobs, self.functions, links, precisions=precisions)
+
+    def _response_values(self, observed: Sequence[str]) -> FloatArray:
+        if len(self.response.terms) == 1:
+            return self.columns[observed[0]]
+        expression = compile_expression(
+            self.response, (), observed, list(self._scalars), self.functions
+        )
+        inputs = {**self._scalars, **self.columns}
+        precisions = _precisions(self.response, observed, self.table)
+        response = Mean(expression, inputs, len(self.index), self.functions, precisions=precisions)
+        y: FloatArray = response.values(np.zeros((1, 0)))[0]
+        if not np.isfinite(y).all():
+            raise self.not_finite(response, np.zeros((1, 0)), "response")
+        return y
+
+    def not_finite(self, mean: Mean, points: FloatArray, side: str = "mean") -> DataError:
+        """Return the error for a side of the formula that is not finite at any of `points`."""
+        syntax, nodes = mean.expression.syntax, mean.expression.term_nodes
+        broken = ~np.isfinite(mean.values(points))
+        best = int(broken.sum(axis=1).argmin())
+        if not broken[best].any():
+            return DataError(
+                "The sum of squares or its gradient is not finite for any parameters tried. "
+                "Rescale the data to moderate numbers, or give start_params."
+            )
+        if refusal := mean.refusal(points[best]):
+            return DataError(f"The {side} could not be computed. {refusal}")
+        with np.errstate(all="ignore"):
+            values = mean.take(np.flatnonzero(broken[best])[:1]).nodes(nodes, points[best][None])
+        at = len(nodes) - 1
+        while deeper := [a for a in syntax.terms[at].args if not np.isfinite(values[a]).all()]:
+            at = deeper[0]
+        free = bool(mean.expression.graph.parameters[nodes[at]])
+        tried = " for the parameters tried" if free else ""
+        remedy = "Correct or remove those rows, or change the formula" + (
+            ", or give other parameter values." if free else "."
+        )
+        rows = rows_phrase(self.index[broken[best]])
+        message = (
+            f"The {side} is not finite in {rows}: {syntax.excerpt(at)} is "
+            f"{np.ravel(values[at])[0]} there{tried}. {remedy}"
+        )
+        return DataError(str(syntax.error(message, syntax.terms[at])))
+
+    def check_name(self, name: Any, argument: str, known: Sequence[str]) -> None:
+        """Refuse a `name`, given in `argument`, that is not among the `known` parameters."""
+        if name in known:
+            return
+        if isinstance(name, str) and name in self.table:
+            why = (
+                "is a column of the data, not a parameter. If it is meant as one, rename one of "
+                "the two."
+            )
+        elif name in self.fixed and argument != "fixed":
+            why = "is fixed. Leave it out of one of the two."
+        else:
+            why = f"is not a parameter.{suggestion(name, known)}"
+        raise InputError(
+            f"{argument} names {name!r}, which {why} The parameters are {listing(known, 12)}."
+        )
+
+    def mean_on(self, table: Table) -> tuple[Mean, BoolArray]:
+        """Return the mean on new rows, and which of them have a missing value."""
+        columns = {name: table.numeric(name) for name in self.predictors}
+        matrices = {name: design.apply(table) for name, design in self.designs.items()}
+        absent = np.zeros(len(table), dtype=bool)
+        for values in (*columns.values(), *(matrix.sum(axis=1) for matrix in matrices.values())):
+            absent |= np.isnan(values)
+        return self._mean(columns, matrices, len(table), table), absent
+
+    def check_row_by_row(self, theta: FloatArray) -> None:
+        """Refuse user functions whose value in one row depends on which other rows there are."""
+        if not self.functions:
+            return
+        some = np.arange(1, min(self.mean.nobs, 2000), 2)
+        whole = self.mean.values(theta[None])[0, some]
+        # Loose enough for an ODE solver, whose steps depend on the times asked for.
+        if not np.allclose(
+            self.mean.take(some).values(theta[None])[0], whole, 0, 0.02 * np.abs(whole).max()
+        ):
+            raise InputError(
+                f"The value of {listing(list(self.functions), last='or')} in one row depends on "
+                "the other rows, as with cumsum(x), x[0] or x.mean(). Compute such parts "
+                "beforehand, as columns or fixed values."
+            )
+
+    def _changed(self, weights: Any, excluded: BoolArray | None) -> "Specification":
+        options = {name: getattr(self, name) for name in _OPTIONS}
+        return Specification(
+            self.formula,
+            self.data,
+            weights,
+            options,
+            self.missing,
+            excluded,
+            rebuilt=True,
+            labelled=self.table.labelled,
+        )
+
+    def with_weights(self, weights: FloatArray) -> "Specification":
+        """Return the same model with other weights, given for all the table's rows."""
+        return self._changed(weights, self.excluded)
+
+    def without(self, rows: BoolArray) -> "Specification":
+        """Return the same model with some of the rows in use counted as missing."""
+        excluded = np.zeros_like(self.kept) if self.excluded is None else self.excluded.copy()
+        excluded[self.kept] = rows
+        return self._changed(self.weights_column or self.all_weights, excluded)
+
+    @in_turn
+    def used_data(self) -> pd.DataFrame:
+        """Return the columns in use, on all rows, which is enough to build the model again."""
+        table = self.table
+        columns = {
+            name: table.written(name).array if table.holds_text(name) else table.compared(name)
+            for name in self._numeric
+        }
+        columns |= {name: values.array for name, values in self._plain.items()}
+        if self.weights_column is not None:
+            columns.setdefault(self.weights_column, self.all_weights)
+        return pd.DataFrame(columns, index=self.table.index)
+
+
+def _precisions(syntax: Syntax, names: Sequence[str], table: Table) -> Precisions:
+    """Return the types of the float32 and float16 columns, if `syntax` compares anything."""
+    if not any(term.kind in COMPARISONS for term in syntax.terms):
+        return {}
+    types = {name: table.precision(name) for name in names}
+    return {name: dtype for name, dtype in types.items() if dtype != np.float64}
+
+
+def _snapshot(data: Any) -> Any:
+    if isinstance(data, Mapping):
+        return {name: _snapshot(column) for name, column in data.items()}
+    return (
+        data.copy()
+        if isinstance(data, pd.DataFrame | pd.Series)
+        else copy.copy(data)
+        if hasattr(data, "__len__")
+        else data
+    )
+
+
+def _mapping(argument: str, value: Any) -> dict[str, Any]:
+    if value is None:
+        return {}
+    value = value.to_dict() if isinstance(value, pd.Series) else value
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise InputError(f"{argument} must be a dict keyed by name, not {value!r}.")
+    return dict(value.items())

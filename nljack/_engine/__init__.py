@@ -1,0 +1,1 @@
+"""The batch solver, the problems that it takes, and long jobs. Arrays in, arrays out."""

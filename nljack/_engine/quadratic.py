@@ -1,0 +1,111 @@
+"""The local quadratic models of the sum of squares, from which the solver takes its steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nljack._common import BoolArray, FloatArray, some
+from nljack._engine.linalg import principal_axes, solve_symmetric
+from nljack._engine.problem import Local
+
+# Normal equations are trusted while each pivot keeps this share of its diagonal element.
+_SAFE_PIVOT = 1e-10
+# Curvature of the column-scaled problem below this is none: it vanishes only with the gradient.
+FLAT = 1e-6
+
+
+class Quadratic(NamedTuple):
+    """Gauss-Newton and Newton models of B problems, in coordinates u: step = basis @ u.
+
+    The sum of squares falls by 2 u'gradient - u' matrix u, for `gauss` or `newton` as matrix.
+    """
+
+    gradient: FloatArray
+    gauss: FloatArray
+    newton: FloatArray
+    basis: FloatArray | None  # None stands for the identity
+    size: FloatArray  # what each pivot is compared with
+    safe: float  # the least trusted ratio of pivot to size
+    flat: BoolArray  # some change in the parameters changes nothing
+    ridge: BoolArray  # no slope along a direction that curves down
+
+    def solve(self, matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the step u, the fall it predicts, and the least relative pivot."""
+        u, pivots = solve_symmetric(matrix, self.gradient)
+        return u, (u * self.gradient).sum(axis=1), (pivots / self.size).min(axis=1)
+
+    def step(self, u: FloatArray) -> FloatArray:
+        """Return the change in the parameters for u."""
+        return u if self.basis is None else np.einsum("bij,bj->bi", self.basis, u)
+
+    def metric(self, scale: FloatArray) -> FloatArray:
+        """Return the matrix of the squared length of scale * step."""
+        if self.basis is None:
+            return np.asarray(np.square(scale.T) * np.eye(scale.shape[1])[:, :, None]).T
+        scaled = self.basis * scale[:, :, None]
+        return scaled.transpose(0, 2, 1) @ scaled
+
+
+def from_gram(local: Local, held: BoolArray) -> Quadratic:
+    """Return the models in the parameters themselves: cheap, and enough when well conditioned."""
+    gradient, gauss, curvature = (
+        local.square[:, :-1, -1],
+        local.square[:, :-1, :-1],
+        local.curvature,
+    )
+    if some(held):
+        both = ~(held[:, None] | held[:, :, None])
+        gradient, curvature = gradient * ~held, curvature * both
+        gauss = gauss * both + held[:, None] * np.eye(held.shape[1])
+    never = np.zeros(len(held), dtype=bool)
+    size = gauss.diagonal(0, 1, 2)
+    return Quadratic(gradient, gauss, gauss - curvature, None, size, _SAFE_PIVOT, never, never)
+
+
+def curvature_scale(local: Local) -> FloatArray:
+    """Return a scale for parameters, such as `a` in a^2 at 0, that act only at second order."""
+    return np.asarray(np.sqrt(np.abs(np.einsum("bii->bi", local.curvature))))
+
+
+def from_triangle(local: Local, held: BoolArray, tolerance: float) -> Quadratic:
+    """Return the models along the Jacobian's principal axes, which never squares its condition."""
+    # A column that has merely faded keeps its own scale, or a plateau would pass for a minimum.
+    vanished = ~local.square[:, :, :-1].any(axis=1)
+    axes = principal_axes(local.square, held, vanished * curvature_scale(local))
+    eye = np.eye(held.shape[1])
+    gradient = axes.singular * axes.along
+    gauss = np.square(axes.singular)[:, None] * eye
+    bend = axes.basis.transpose(0, 2, 1) @ local.curvature @ axes.basis
+    newton = gauss - bend
+    flat = np.zeros(len(held), dtype=bool)
+    null = axes.singular < tolerance
+    if some(null):
+        still = null & (np.abs(np.einsum("bii->bi", bend)) < FLAT)
+        flat = still.any(axis=1)
+        gradient = gradient * ~null
+        gauss = gauss + null[:, None] * eye
+        newton = newton * ~(still[:, None] | still[:, :, None]) + still[:, None] * eye
+    ridge = np.zeros(len(held), dtype=bool)
+    return Quadratic(gradient, gauss, newton, axes.basis, np.ones(held.shape), 0.0, flat, ridge)
+
+
+def leave_ridges(
+    model: Quadratic, suspect: BoolArray, ssr: FloatArray
+) -> tuple[Quadratic, BoolArray]:
+    """Tilt the Gauss-Newton model of problems that sit on a ridge, so that they step off it.
+
+    Also return which `suspect` problems curve down by no more than rounding.
+    """
+    which = np.flatnonzero(suspect & np.isfinite(model.newton).all(axis=(1, 2)))
+    values, vectors = np.linalg.eigh(model.newton[which])
+    down, direction = -values[:, 0], vectors[:, :, 0]
+    slope = np.einsum("bi,bi->b", direction, model.gradient[which])
+    reach = np.sqrt(ssr[which])
+    level, ridge = np.zeros_like(suspect), np.zeros_like(suspect)
+    level[which] = down < 1e-10
+    ridge[which] = (down >= 1e-10) & (np.abs(slope) <= 1e-5 * down * reach)
+    push = ridge[which] * down
+    gradient, gauss = model.gradient.copy(), model.gauss.copy()
+    gradient[which] += (np.copysign(push, slope) * 0.3 * reach)[:, None] * direction
+    gauss[which] += push[:, None, None] * direction[:, None] * direction[:, :, None]
+    return model._replace(gradient=gradient, gauss=gauss, ridge=ridge), level

@@ -1,0 +1,152 @@
+"""Solve a batch to the end: the cheap path first, then dearer ones for the stragglers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nljack._common import BoolArray, FloatArray, IntArray, some
+from nljack._engine.problem import LADDER, Batch
+from nljack._engine.solver import Outcome, Settings, Status, Trace, iterate
+
+# Kinks are rounded over this share of the range of their switch, then over half of it.
+_KINK_WIDTH = 1e-6
+_CAREFUL_MAXITER = 100
+_CELLS = 1_000_000  # problems times rows scored at once
+_BESIDE = 1e-9  # a value within this share of its bound has not really left it
+
+
+def solve(
+    batch: Batch,
+    start: FloatArray,
+    free: BoolArray,
+    settings: Settings = Settings(),  # noqa: B008
+    trace: Trace | None = None,
+    patience: int = _CAREFUL_MAXITER,
+) -> Outcome:
+    """Minimise every problem of `batch`; arguments as for `iterate`.
+
+    Stragglers get `patience` more iterations, with their linear parameters solved exactly.
+    """
+    mean = batch.problem.mean
+    if mean.expression.switches:
+        # The last step is taken unseen, and it might cross a kink.
+        settings = settings._replace(tol=min(settings.tol, 1e-8))
+    outcome = iterate(batch, start, free, settings, trace)
+    if batch.problem.bounded:
+        _leave_steep_bounds(batch, outcome, np.broadcast_to(free, start.shape), settings)
+    if not some(outcome.status):
+        return outcome
+    free = np.broadcast_to(free, start.shape)
+    careful = settings._replace(careful=True, maxiter=patience, damping=0.0, near=True)
+
+    def unfinished() -> IntArray:
+        return np.flatnonzero(outcome.status > Status.SINGULAR)
+
+    if patience and len(which := unfinished()):
+        projected = careful._replace(project=bool(mean.linear.any()))
+        again = iterate(batch.take(which), outcome.theta[which], free[which], projected, trace)
+        outcome.put(which, again)
+    if mean.expression.switches:
+        which = unfinished()
+        which = which[np.isfinite(outcome.ssr[which])]
+        if len(which):
+            stalled = outcome.take(which)
+            outcome.put(which, _settle_on_kinks(batch.take(which), stalled, free[which], careful))
+            if trace:
+                trace(outcome.theta[0], outcome.ssr[0])
+    return outcome
+
+
+def _leave_steep_bounds(
+    batch: Batch, outcome: Outcome, free: BoolArray, settings: Settings
+) -> None:
+    """Restart the problems that a bound with an infinite slope, as sqrt(c) has at 0, holds back.
+
+    Every step from such a bound is tiny, even if the minimum lies well inside.
+    """
+    problem = batch.problem
+    for bounds, inwards in ((problem.lower, 1), (problem.upper, -1)):
+        beside = np.abs(outcome.theta - bounds) <= _BESIDE * np.abs(bounds) + LADDER[0]
+        suspect = (beside | (outcome.status > Status.SINGULAR)[:, None]) & np.isfinite(bounds)
+        suspect &= free & np.isfinite(outcome.ssr)[:, None] & ~problem.mean.linear
+        for j in np.flatnonzero(suspect.any(axis=0)):
+            which = np.flatnonzero(suspect[:, j])
+            theta = outcome.theta[which]
+            theta[:, j] = bounds[j]
+            if not problem.is_steep(theta[0]):
+                continue
+            rungs = np.repeat(theta[:, None], len(LADDER), axis=1)
+            rungs[:, :, j] += inwards * LADDER
+            points, ssr = scored(batch.take(which), problem.clip(rungs), free[which])
+            best = points[np.arange(len(which)), ssr.argmin(axis=1)]
+            lower = ssr.min(axis=1) < outcome.ssr[which] * (1 - _BESIDE)
+            which = which[lower]
+            outcome.put(which, iterate(batch.take(which), best[lower], free[which], settings))
+
+
+def scored(batch: Batch, starts: FloatArray, free: BoolArray) -> tuple[FloatArray, FloatArray]:
+    """Return `starts` (B, k, p) with their best linear parameters, and their sums of squares."""
+    size, tries, p = starts.shape
+    points, ssr = np.empty(starts.shape), np.empty((size, tries))
+    step = max(_CELLS // (size * batch.problem.nobs), 1)
+    for part in (slice(k, k + step) for k in range(0, tries, step)):
+        these = starts[:, part].reshape(-1, p)
+        each = np.repeat(np.arange(size), len(these) // size)
+        with np.errstate(all="ignore"):
+            theta, score = batch.take(each).project(these, free[each])
+        points[:, part], ssr[:, part] = theta.reshape(size, -1, p), score.reshape(size, -1)
+    return points, ssr
+
+
+def minimise_rest(
+    batch: Batch, starts: FloatArray, free: BoolArray, trifle: float = 0.0
+) -> Outcome:
+    """Minimise over the `free` (B, p) parameters, from the best of `starts` (B, k, p) each.
+
+    Parameters that run off are not chased for a gain below `trifle`: they would go on until the
+    mean had lost its digits, and then fit the rounding.
+    """
+    size, problem = len(starts), batch.problem
+    starts = np.where(free[:, None], np.clip(starts, problem.lower, problem.upper), starts)
+    if not free.any():
+        return Outcome(starts[:, 0], batch.ssr(starts[:, 0]), np.zeros(size, dtype=np.intp))
+    points, ssr = scored(batch, starts, free)
+    best = np.arange(size), ssr.argmin(axis=1)
+    if not (free & ~problem.mean.linear).any() and np.isinf([problem.lower, problem.upper]).all():
+        return Outcome(points[best], ssr[best], np.zeros(size, dtype=np.intp))
+    found = solve(batch, points[best], free, Settings(least_change=trifle), patience=60)
+    idle = (found.status > Status.SINGULAR) & (ssr[best] <= found.ssr + trifle)
+    found.theta[idle], found.ssr[idle] = points[best][idle], ssr[best][idle]
+    return found
+
+
+def _settle_on_kinks(
+    batch: Batch, stalled: Outcome, free: BoolArray, settings: Settings
+) -> Outcome:
+    """Finish problems whose minimum lies on a kink, such as a breakpoint on an observed x.
+
+    There the sum of squares has no gradient. With the kink rounded it has an ordinary minimum,
+    which moves in proportion to the width; two widths give its place at width 0.
+    """
+    problem = batch.problem
+    mean = problem.mean
+    settings = settings._replace(maxiter=_CAREFUL_MAXITER)
+    with np.errstate(all="ignore"):
+        switches = mean.nodes(mean.expression.switches, stalled.theta[:50])
+        ranges = [np.nanmedian(np.ptp(s, axis=-1)) or np.abs(s).max() or 1.0 for s in switches]
+    ends = [stalled]
+    for share in (_KINK_WIDTH, _KINK_WIDTH / 2):
+        rounded = replace(problem, mean=mean.with_rounded_kinks(share * np.array(ranges)))
+        ends.append(iterate(replace(batch, problem=rounded), ends[-1].theta, free, settings))
+    _, wide, narrow = ends
+    theta = np.clip(2 * narrow.theta - wide.theta, problem.lower, problem.upper)
+    settled = Outcome(theta, batch.ssr(theta), np.maximum(wide.status, narrow.status))
+    worse = ~(settled.ssr <= stalled.ssr * (1 + 1e-9)) | (settled.status > Status.SINGULAR)
+    settled.put(worse, stalled.take(worse))
+    # Rounding can leave a tiny dip where the true kink has none. Then the solver moves on.
+    onward = iterate(batch, settled.theta, free, settings._replace(maxiter=15))
+    # If it only creeps nearer the same kink, it gains a trifle and never converges.
+    trifle = np.where(onward.status > settled.status, 1e-8, 1e-10)
+    better = (onward.ssr < settled.ssr * (1 - trifle)) | (onward.status < settled.status)
+    settled.put(better, onward.take(better))
+    return settled

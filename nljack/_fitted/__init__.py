@@ -1,0 +1,1 @@
+"""One fit with its labels: covariances, notes and the summary."""

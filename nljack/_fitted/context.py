@@ -1,0 +1,121 @@
+"""One fit together with its labels: what every output object is built from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from nljack._binding.specification import Specification
+from nljack._common import FloatArray, warn
+from nljack._display.frames import by_name
+from nljack._engine.solution import Solution
+from nljack._fitted import notes
+from nljack._fitted.covariance import Recipe, Wald
+from nljack._fitted.support_notes import Method, quantity_notes
+from nljack._geometry.curvature import Curvature
+from nljack._search.fit import Fit
+from nljack.errors import InferenceWarning
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """A fit, the model it belongs to, and the lazily built helpers that its methods share."""
+
+    spec: Specification
+    fit: Fit
+    recipe: Recipe
+
+    @property
+    def solution(self) -> Solution:
+        """The solved problem."""
+        return self.fit.solution
+
+    @cached_property
+    def wald(self) -> Wald:
+        """First-order inference under the chosen covariance."""
+        return Wald(self.solution, self.recipe)
+
+    def shared(self, build: Callable[["Context"], T]) -> T:
+        """Return `build(self)`, made once: a helper of one room that several of its objects use."""
+        if build not in self._shared:
+            self._shared[build] = build(self)
+        return cast(T, self._shared[build])
+
+    @cached_property
+    def _shared(self) -> dict[object, object]:
+        return {}
+
+    @property
+    def likelihood_df(self) -> float:
+        """The degrees of freedom of likelihood cut-offs."""
+        return self.recipe.likelihood_df(self.solution.df_resid)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """The second-order measures."""
+        return Curvature(self.solution, self.wald.variance)
+
+    @cached_property
+    def caveats(self) -> list[notes.Caveat]:
+        """What is wrong with the fit itself."""
+        return notes.caveats(self.fit, self.spec.labels)
+
+    @cached_property
+    def covariance_notes(self) -> list[str]:
+        """What is wrong with the standard errors of this `cov_type`."""
+        if not self.recipe.is_sandwich:
+            return []
+        what = f"cov_type={self.recipe.kind!r}"
+        return notes.unseen_notes(
+            self.solution, self.recipe.groups, self.spec.labels, what, "the default cov_type"
+        )
+
+    @property
+    def sandwich(self) -> Method | None:
+        """How the `cov_type` learns from the residuals, if it is a sandwich."""
+        recipe = self.recipe
+        if not recipe.is_sandwich:
+            return None
+        name = f"cov_type={recipe.kind!r}"
+        corrected = recipe.use_correction or recipe.kind in ("HC1", "HC2")
+        return Method(name, recipe.groups, recipe.kind == "HC3", recipe.maxlags, corrected)
+
+    def support_notes(
+        self, method: Method | None, names: Any, gradient: FloatArray, bse: FloatArray
+    ) -> list[str]:
+        """Return a note on those standard errors from `method` that rest on too little data."""
+        if method is None or self.solution.is_exact:
+            return []
+        gradient = np.where(np.isnan(bse)[:, None], 0, gradient)
+        return quantity_notes(self.solution, method, names, gradient, self.spec.index)
+
+    def check_errors(self, what: str, equal_variances: bool, remedy: str = "") -> list[str]:
+        """Warn if the `cov_type` denies that the errors are as `what` assumes; return the note."""
+        found = notes.unheeded(self.recipe, what, equal_variances, remedy)
+        for note in found:
+            warn(note, InferenceWarning)
+        return found
+
+    @property
+    def heading(self) -> list[tuple[str, str]]:
+        """The lines that say which model a summary is about."""
+        lines = [("Formula", self.spec.formula)]
+        lines += [("Sub-model", f"{name} ~ {text}") for name, text in self.spec.submodels.items()]
+        if self.spec.fixed:
+            lines.append(
+                ("Fixed", ", ".join(f"{k} = {v:.10g}" for k, v in self.spec.fixed.items()))
+            )
+        return lines
+
+    def by_parameter(self, values: FloatArray) -> pd.Series:
+        """Return a new Series labelled by parameter."""
+        return by_name(values, self.spec.labels)
+
+    def by_row(self, values: FloatArray) -> pd.Series:
+        """Return a new Series on the data's own index."""
+        return pd.Series(values, index=self.spec.index.copy(), copy=True)

@@ -1,0 +1,1 @@
+"""Text becomes a mean function with derivatives. No pandas."""

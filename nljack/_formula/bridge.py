@@ -1,0 +1,74 @@
+"""Evaluate across a removable 0/0, such as ka = ke in ka/(ka - ke)*(exp(-ke*t) - exp(-ka*t)).
+
+The Box-Cox (x^lam - 1)/lam at lam = 0 is another. Near such a point the formula as written loses
+its digits, and an optimum can lie exactly on it. So the mean and its derivatives are interpolated
+from points on both sides. A true pole is recognised, because the interpolant does not agree with
+it, and left alone.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from nljack._common import EPS, FloatArray, some
+from nljack._formula.structure import Gap
+
+# Within this relative distance of 0/0, use points twice and four times as far away. That leaves
+# about 12 digits in the mean, and 7 in its second derivative.
+_NEAR = 5e-4
+_NODES = np.array([-4.0, -2.0, 2.0, 4.0])[:, None, None] * _NEAR
+_WEIGHTS = np.array([-1.0, 4.0, 4.0, -1.0]) / 6
+
+Evaluate = Callable[[Sequence[Any]], list[Any]]
+
+
+def is_near(values: list[Any]) -> bool:
+    """Whether any problem is near a gap. `values` holds each gap's first three nodes."""
+    triples = zip(values[::3], values[1::3], values[2::3], strict=True)
+    return any(some((abs(gap / left) < _NEAR) & (slope != 0)) for left, gap, slope in triples)
+
+
+def bridged(
+    evaluate: Evaluate, parameters: list[FloatArray], gaps: Sequence[Gap], values: list[Any]
+) -> list[Any]:
+    """Return `evaluate(parameters)`, mended. `values` is as for `is_near`."""
+    outputs = evaluate(parameters)
+    for k, gap in enumerate(gaps):
+        left, difference, slope = values[3 * k : 3 * k + 3]
+        # `reach` is the move that would open the gap to the size of its terms.
+        closeness, reach = np.abs(difference / left), left / slope
+        if gap.has_data:
+            # The row in which it opens fastest speaks for all, so the units of x do not matter.
+            closeness = closeness.max(axis=1, keepdims=True)
+            reach = np.abs(np.atleast_2d(reach)).min(axis=1, keepdims=True)
+        if not some(near := closeness < _NEAR):
+            continue
+        which = np.flatnonzero(near.any(axis=1))
+        moved = [np.concatenate([parameter[which]] * 4) for parameter in parameters]
+        shifts = _NODES * np.where(near, reach, 0.0)[which]
+        moved[gap.parameter] = moved[gap.parameter] + shifts.reshape(4 * len(which), -1)
+        around = evaluate(moved)
+        keep = _is_removable(outputs[0][which], around[0], closeness[which])
+        for j, sides in enumerate(around if some(keep) else ()):
+            if np.ndim(sides) == 2:
+                mended = np.empty((len(near), sides.shape[1]))
+                mended[:] = outputs[j]
+                mended[which[keep]] = _interpolate(sides)[keep]
+                outputs[j] = mended
+    return outputs
+
+
+def _interpolate(sides: FloatArray) -> FloatArray:
+    return (_WEIGHTS @ sides.reshape(4, -1)).reshape(-1, sides.shape[1])
+
+
+def _is_removable(direct: FloatArray, sides: FloatArray, closeness: FloatArray) -> Any:
+    """Return for which problems the mean is smooth across the gap."""
+    value, apart = _interpolate(sides), sides.reshape(4, len(direct), -1)
+    size = np.abs(value).max(axis=1, keepdims=True)
+    rounding = size * (1e-10 + 100 * EPS / np.maximum(closeness, EPS))
+    agrees = (np.abs(direct - value) <= rounding) | (np.isnan(direct) & np.isfinite(value))
+    # Towards a pole the two sides move apart.
+    inner, outer = np.abs(apart[2] - apart[1]), np.abs(apart[3] - apart[0])
+    return (agrees & (inner <= outer + 1e-6 * size)).all(axis=1)

@@ -1,0 +1,140 @@
+"""A checked expression, compiled once, with programs for its value and derivatives."""
+
+import threading
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nljack._common import suggestion
+from nljack._formula import structure
+from nljack._formula.graph import Graph
+from nljack._formula.operations import ARITY
+from nljack._formula.parser import Syntax, Term
+from nljack._formula.program import Program
+
+MAX_PARAMETERS = 100
+
+_OTHER_SPELLINGS = {
+    "ln": "log(x)",
+    "max": "maximum(a, b)",
+    "pmax": "maximum(a, b)",
+    "min": "minimum(a, b)",
+    "pmin": "minimum(a, b)",
+    "ifelse": "where(condition, a, b)",
+    "pow": "a^b",
+    "power": "a^b",
+    "plogis": "expit(x)",
+    "I": "plain brackets",
+    "C": "submodels={'a': 'C(group)'}",
+}
+# Graphs grow when a derivative is first asked for, and are shared between threads.
+_GROWING = threading.RLock()
+
+
+class Plan(NamedTuple):
+    """A program that yields the value, then the `first` and the `second` derivatives."""
+
+    program: Program
+    first: tuple[int, ...]
+    second: tuple[tuple[int, int], ...]
+
+
+class Expression:
+    """An expression in `parameters`, `scalars` (fixed values) and columns (any other name).
+
+    Make one with `compile_expression`, which shares it between equal formulas.
+    """
+
+    def __init__(
+        self, syntax: Syntax, parameters: tuple[str, ...], inputs: tuple[str, ...], scalars: int
+    ) -> None:
+        self.syntax, self.parameters = syntax, parameters
+        self._arguments = (syntax, parameters, inputs, scalars)
+        graph = self.graph = Graph()
+        names = {name: graph.intern("parameter", key=j) for j, name in enumerate(parameters)}
+        for k, name in enumerate(inputs):
+            names[name] = graph.intern("scalar" if k < scalars else "column", key=name)
+        self.term_nodes = graph.add(syntax, names)
+        for term, node in zip(syntax.terms, self.term_nodes, strict=True):
+            if not np.isfinite(graph.number(node) or 0):
+                raise syntax.error("This part of the formula is not a finite number.", term)
+        self.root = self.term_nodes[-1]
+        self.linear = structure.linear_parameters(graph, self.root, len(parameters))
+        self.switches = tuple(structure.switches(graph, self.root).values())
+        self.gaps = structure.gaps(graph, self.root)
+        self.gap_program = Program(graph, [node for gap in self.gaps for node in gap[:3]])
+        self.angles = structure.angles(graph, self.root)
+        # Pairs of a parameter that shifts an angle by the same amount in every row, and the rate.
+        rates = [(j, graph.derivative(a, j)) for a in self.angles for j in graph.parameters[a]]
+        self.phases = tuple(pair for pair in rates if not graph.has_data[pair[1]])
+        self.numeric = any(
+            node.op == "call" and graph.parameters[i] for i, node in enumerate(graph.nodes)
+        )
+        self._plans: dict[Any, Plan] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _compiled, self._arguments
+
+    def plan(self, order: int, among: tuple[int, ...], limits: bool, rounded: bool) -> Plan:
+        """Return the program for derivatives up to `order` in the parameters `among`."""
+        key = (order, among, limits, rounded)
+        if key not in self._plans:
+            with _GROWING:
+                graph = self.graph
+                root = structure.rounded(graph, self.root) if rounded else self.root
+                first = {j: graph.derivative(root, j) for j in among if order >= 1}
+                pairs = [(i, j) for i in first for j in first if i <= j and order >= 2]
+                second = {(i, j): graph.derivative(first[i], j) for i, j in pairs}
+                second = {pair: node for pair, node in second.items() if node != graph.zero}
+                program = Program(graph, [root, *first.values(), *second.values()], limits)
+                self._plans[key] = Plan(program, tuple(first), tuple(second))
+        return self._plans[key]
+
+
+@lru_cache(maxsize=128)
+def _compiled(*arguments: Any) -> Expression:
+    return Expression(*arguments)
+
+
+def compile_expression(
+    syntax: Syntax,
+    parameters: Sequence[str],
+    columns: Sequence[str] = (),
+    scalars: Sequence[str] = (),
+    functions: Collection[str] = (),
+) -> Expression:
+    """Check the calls in `syntax` and compile it. The only name left unlisted may be `pi`."""
+    if len(parameters) > MAX_PARAMETERS:
+        raise syntax.error(
+            f"The formula has {len(parameters)} parameters; the limit is {MAX_PARAMETERS}. "
+            "Use submodels= for parameters that differ by group.",
+            parameters[MAX_PARAMETERS],
+        )
+    check_calls(syntax, functions)
+    return _compiled(syntax, tuple(parameters), (*scalars, *columns), len(scalars))
+
+
+def check_calls(syntax: Syntax, functions: Collection[str]) -> None:
+    """Refuse a call to an unknown function, or with the wrong number of arguments."""
+    for term in syntax.terms:
+        if term.kind == "call" and term.text not in functions:
+            _check_call(syntax, term, functions)
+
+
+def _check_call(syntax: Syntax, term: Term, functions: Collection[str]) -> None:
+    name = term.text
+    if name not in ARITY:
+        if name in _OTHER_SPELLINGS:
+            remedy = f" Write {_OTHER_SPELLINGS[name]}."
+        else:
+            remedy = suggestion(name, [*ARITY, *functions]) or (
+                f" To multiply, write {name}*(...). To call your own function, "
+                f"pass functions={{{name!r}: ...}}."
+            )
+        only_name = term._replace(end=term.start + len(name))
+        raise syntax.error(f"{name!r} is not a known function.{remedy}", only_name)
+    if len(term.args) != ARITY[name]:
+        usage = ("x", "a, b", "condition, a, b")[ARITY[name] - 1]
+        raise syntax.error(f"Write {name}({usage}), not {len(term.args)} argument(s).", term)

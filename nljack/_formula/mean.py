@@ -1,0 +1,226 @@
+"""An expression bound to rows of data: the mean and its derivatives, for a batch of parameters.
+
+Shapes: B problems, n rows, p coefficients. A formula's parameter is one coefficient, or, under
+a sub-model, a linear combination of several that differs by row.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nljack._common import BoolArray, FloatArray, IntArray, row_dots
+from nljack._formula.bridge import bridged, is_near
+from nljack._formula.expression import Expression
+from nljack._formula.numeric import recording
+from nljack._formula.program import Functions, Inputs, Precisions, Program
+from nljack._formula.structure import width_name
+
+
+class Link(NamedTuple):
+    """A sub-model: the parameter is `design @ coefficients + offset`, shapes (n, k) and (n,)."""
+
+    design: FloatArray
+    offset: FloatArray
+
+
+class Jet(NamedTuple):
+    """The mean, and its derivatives by the formula's parameters. Each broadcasts to (B, n)."""
+
+    value: Any
+    first: dict[int, Any]
+    second: dict[tuple[int, int], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """The mean function on `nobs` rows. Callers silence NumPy's floating-point warnings."""
+
+    expression: Expression
+    inputs: Inputs
+    nobs: int
+    functions: Functions = field(default_factory=dict)
+    links: Mapping[int, Link] = field(default_factory=dict)
+    rounded: bool = False
+    precisions: Precisions = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Without the cached, bound programs.
+        return Mean, tuple(getattr(self, name) for name in self.__dataclass_fields__)
+
+    @cached_property
+    def slices(self) -> tuple[slice, ...]:
+        """Where each of the formula's parameters lies among the coefficients."""
+        found, start = [], 0
+        for j in range(len(self.expression.parameters)):
+            stop = start + (self.links[j].design.shape[1] if j in self.links else 1)
+            found.append(slice(start, stop))
+            start = stop
+        return tuple(found)
+
+    @cached_property
+    def nparams(self) -> int:
+        """The number of coefficients."""
+        return self.slices[-1].stop if self.slices else 0
+
+    @cached_property
+    def linear(self) -> BoolArray:
+        """Which coefficients enter linearly, shape (p,)."""
+        mask = np.zeros(self.nparams, dtype=bool)
+        for j in self.expression.linear:
+            mask[self.slices[j]] = True
+        return mask
+
+    @cached_property
+    def _bound(self) -> dict[Any, Any]:
+        return {}
+
+    def take(self, rows: slice | IntArray) -> "Mean":
+        """Return the mean on some of the rows."""
+        inputs = {name: v[rows] if np.ndim(v) else v for name, v in self.inputs.items()}
+        links = {j: Link(link.design[rows], link.offset[rows]) for j, link in self.links.items()}
+        nobs = len(range(self.nobs)[rows]) if isinstance(rows, slice) else len(rows)
+        return replace(self, inputs=inputs, links=links, nobs=nobs)
+
+    def with_rounded_kinks(self, widths: FloatArray) -> "Mean":
+        """Return the mean with each of the expression's switches spread over a width."""
+        named = {width_name(k): np.float64(width) for k, width in enumerate(widths)}
+        return replace(self, inputs={**self.inputs, **named}, rounded=True)
+
+    def parameters(self, theta: FloatArray, paired: bool = False) -> list[FloatArray]:
+        """Return the formula's parameters for `theta` (B, p).
+
+        With `paired`, `theta` is (n, p) and row i of the data gets row i of it; B is then 1.
+        """
+        found = []
+        for j, where in enumerate(self.slices):
+            part = theta[:, where]
+            if j not in self.links:
+                found.append(part.T.copy() if paired else part.copy())
+                continue
+            design, offset = self.links[j]
+            linked = np.einsum("nk,nk->n", part, design)[None] if paired else part @ design.T
+            found.append(linked + offset)
+        return found
+
+    def level(self, j: int, values: FloatArray) -> FloatArray:
+        """Return the coefficients (B, k) that give parameter `j` each of `values` in every row."""
+        if j not in self.links:
+            return values[:, None]
+        design, offset = self.links[j]
+        targets = np.column_stack([np.ones(len(design)), offset])
+        unit, shift = np.linalg.lstsq(design, targets, rcond=None)[0].T
+        return np.asarray(np.outer(values, np.round(unit, 12)) - shift)
+
+    def nodes(self, nodes: Sequence[int], theta: FloatArray) -> list[Any]:
+        """Return the values of any nodes of the expression's graph."""
+        program = Program(self.expression.graph, nodes)
+        return program.bind(self.inputs, self.functions, self.precisions)(self.parameters(theta))
+
+    def jet(
+        self,
+        theta: FloatArray,
+        order: int,
+        *,
+        limits: bool = False,
+        paired: bool = False,
+        linear_only: bool = False,
+    ) -> Jet:
+        """Return the mean with derivatives up to `order`; with `limits`, 0 * inf is resolved."""
+        key = (order, limits, linear_only)
+        if key not in self._bound:
+            among = self.expression.linear if linear_only else tuple(range(len(self.slices)))
+            plan = self.expression.plan(order, among, limits, self.rounded)
+            self._bound[key] = plan, plan.program.bind(self.inputs, self.functions, self.precisions)
+        plan, evaluate = self._bound[key]
+        gaps = self.expression.gaps
+        # One problem's parameters can be plain scalars, which halves the cost of a small fit.
+        plain = len(theta) == 1 and not (paired or self.links or self.functions)
+        parameters: Any = list(theta[0]) if plain else self.parameters(theta, paired)
+        if gaps and is_near(self._gaps(parameters)):
+            parameters = self.parameters(theta, paired)
+            outputs = bridged(evaluate, parameters, gaps, self._gaps(parameters))
+        else:
+            outputs = evaluate(parameters)
+        split = 1 + len(plan.first)
+        first = dict(zip(plan.first, outputs[1:split], strict=True))
+        return Jet(outputs[0], first, dict(zip(plan.second, outputs[split:], strict=True)))
+
+    @cached_property
+    def _gaps(self) -> Any:
+        return self.expression.gap_program.bind(self.inputs, self.functions, self.precisions)
+
+    def values(self, theta: FloatArray) -> FloatArray:
+        """Return the mean, shape (B, n)."""
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self.jet(theta, 0).value, (len(theta), self.nobs)).copy()
+
+    def refusal(self, theta: FloatArray) -> str:
+        """Return a sentence on the exception, if any, that made a user's function NaN."""
+        raised: list[str] = []
+        functions = {name: recording(name, f, raised) for name, f in self.functions.items()}
+        if functions:
+            replace(self, functions=functions).values(theta[None])
+        return "".join(raised[:1])
+
+    def fill_jacobian(self, jet: Jet, out: FloatArray) -> None:
+        """Write the derivatives that `jet` holds to the leading rows of `out`, shape (B, ., n)."""
+        row = 0
+        for j, derivative in jet.first.items():
+            if j in self.links:
+                design = self.links[j].design.T
+                spread = np.atleast_1d(derivative)[..., None, :]
+                np.multiply(spread, design, out=out[:, row : row + len(design)])
+                row += len(design)
+            else:
+                out[:, row] = derivative
+                row += 1
+
+    def curvature(self, jet: Jet, factor: FloatArray) -> FloatArray:
+        """Return the sum over rows of `factor` (B, n) times the Hessian, shape (B, p, p)."""
+        total = np.zeros((self.nparams, self.nparams, len(factor))).T
+        for (i, j), derivative in jet.second.items():
+            a, b = self.slices[i], self.slices[j]
+            if i in self.links or j in self.links:
+                block = (self._design(i).T * (factor * derivative)[:, None]) @ self._design(j)
+                total[:, a, b], total[:, b, a] = block, block.transpose(0, 2, 1)
+                continue
+            if derivative.shape == factor.shape:
+                entry = row_dots(factor, derivative)
+            elif derivative.shape == factor.shape[1:]:
+                entry = factor @ derivative
+            else:
+                entry = (factor * derivative).sum(axis=1)
+            total[:, a.start, b.start] = total[:, b.start, a.start] = entry
+        return total
+
+    def _design(self, j: int) -> FloatArray:
+        return self.links[j].design if j in self.links else np.ones((self.nobs, 1))
+
+    def derivatives(
+        self, theta: FloatArray, order: int, paired: bool = False
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return row by row the mean (B, n), gradient (B, n, p) and Hessian (B, n, p, p).
+
+        The Hessian is empty when `order` is 1.
+        """
+        size, p = 1 if paired else len(theta), self.nparams
+        with np.errstate(all="ignore"):
+            jet = self.jet(theta, order, paired=paired)
+            parts = (*jet.first.values(), *jet.second.values())
+            if not all(np.isfinite(np.sum(part)) for part in parts):
+                jet = self.jet(theta, order, paired=paired, limits=True)
+            gradient = np.empty((size, p, self.nobs))
+            self.fill_jacobian(jet, gradient)
+            hessian = np.zeros((p, p, size, self.nobs) if order > 1 else (0, 0, size, self.nobs))
+            for (i, j), derivative in jet.second.items():
+                a, b = self.slices[i], self.slices[j]
+                hessian[a, b] = derivative
+                if i in self.links or j in self.links:
+                    hessian[a, b] *= (self._design(i).T[:, None] * self._design(j).T)[:, :, None]
+                if i != j:
+                    hessian[b, a] = hessian[a, b].swapaxes(0, 1)
+        value = np.broadcast_to(jet.value, (size, self.nobs))
+        return value, gradient.transpose(0, 2, 1), hessian.transpose(2, 3, 0, 1)

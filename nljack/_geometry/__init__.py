@@ -1,0 +1,1 @@
+"""Leverage, curvature and one-step deletions, on arrays."""

@@ -1,0 +1,1 @@
+"""Influence, nonlinearity and the moments of a design."""

@@ -1,0 +1,75 @@
+"""The figures of residuals and leverage."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._display.canvas import (
+    FLAGGED,
+    GUIDE,
+    PLAIN,
+    describe,
+    floats,
+    label_rows,
+    legend,
+    name,
+    normal_scores,
+    not_finite,
+    panels,
+    points,
+)
+from nljack._display.cells import one_line
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_FEW = 3  # Rows labelled merely for being the most extreme.
+
+
+def plot_diagnostics(
+    fitted: pd.Series, standardized: pd.Series, leverage: pd.Series, cooks: pd.Series
+) -> Figure:
+    """Draw four views of the residuals. The last labels rows by Cook's distance."""
+    figure, axes = panels(4, None)
+    resid, mean = floats(standardized), floats(fitted)
+    size, what = np.abs(resid), "Standardized residual"
+    views = [
+        ("Residuals against fitted", "Fitted value", what, mean, resid, size),
+        ("Normal plot", "Normal quantile", what, normal_scores(resid), resid, size),
+        ("Scale and location", "Fitted value", f"sqrt |{what.lower()}|", mean, np.sqrt(size), size),
+        ("Largest Cook's distances", "Leverage", what, floats(leverage), resid, floats(cooks)),
+    ]
+    axes[0].axhline(0, **GUIDE)
+    axes[1].axline((0, 0), slope=1, **GUIDE)
+    axes[3].axhline(0, **GUIDE)
+    for ax, (title, xlabel, ylabel, x, y, score) in zip(axes, views, strict=True):
+        points(ax, x, y)
+        describe(ax, xlabel, ylabel, title, not_finite(x, y))
+        label_rows(ax, x, y, standardized.index, score, _FEW)
+    return figure
+
+
+def plot_leverage(tangent: pd.Series, jacobian: pd.Series, nparams: int, ax: Axes | None) -> Figure:
+    """Draw both leverages in row order, and label the rows above twice the average."""
+    figure, (ax,) = panels(1, ax)
+    n, index = len(tangent), tangent.index
+    rows, both = floats(np.arange(n)), (floats(tangent), floats(jacobian))
+    name(points(ax, rows, both[0], 0), "Tangent plane")
+    name(points(ax, rows, both[1], 2), "Jacobian")
+    top, high = np.fmax(*both), 2 * nparams / n
+    name(ax.axhline(high, **GUIDE), "2p/n")
+    if (top > 0.8).any():
+        name(ax.axhline(1, **GUIDE | {"linestyle": ":"}), "1 (superleverage above)")
+    ax.update_datalim([(0, 0), (0, high)])
+    step = min(s * 10**k for k in range(12) for s in (1, 2, 5) if 12 * s * 10**k >= n)
+    ticks = [one_line(label) for label in index[::step]]
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(ticks)) > 48 else {}
+    ax.set_xticks(rows[::step], ticks, **slant, **PLAIN)
+    describe(ax, "Row", "Leverage", lost=not_finite(*both))
+    legend(ax, n)
+    label_rows(ax, rows, top, index, np.where(top > min(high, 1), top, np.nan), FLAGGED)
+    return figure

@@ -1,0 +1,1 @@
+"""Profiles, regions, derived quantities and hypotheses."""

@@ -1,0 +1,117 @@
+"""Inference on functions of the parameters, by the delta method."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._binding.derived import Derived
+from nljack._common import check_alpha
+from nljack._display import frames
+from nljack._fitted.context import Context
+from nljack._fitted.covariance import is_differenced, second_order_bias
+
+
+class DeltaResults:
+    """Functions of the parameters, as returned by `NLResults.delta_method`.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+    >>> res.delta_method({"half-life": "log(2)/k"}).conf_int().round(1)
+                  0     1
+    half-life  15.9  19.1
+    """
+
+    def __init__(self, context: Context, func: Any) -> None:
+        theta = context.solution.theta
+        derived = Derived(func, context.spec, theta)
+        self._context, self._names = context, derived.names
+        self._gradient, hessian = derived.derivatives(theta)
+        rough = is_differenced(func, context.spec.functions)
+        self._estimate = context.wald.of(derived.estimate, self._gradient, rough=rough)
+        bias = second_order_bias(hessian, context.wald.factor)
+        self._bias = np.where(np.isnan(self._estimate.bse), np.nan, bias)
+
+    def __repr__(self) -> str:
+        return (
+            f"<DeltaResults: {frames.brief(self._names, self._estimate.value, self._estimate.bse)}>"
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        """The functions at the estimate."""
+        return frames.by_name(self._estimate.value, self._names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors, under the fit's `cov_type`."""
+        return frames.by_name(self._estimate.bse, self._names)
+
+    @property
+    def bias(self) -> pd.Series:
+        """The second-order bias that the function adds: trace(Hessian @ covariance) / 2."""
+        return frames.by_name(self._bias, self._names)
+
+    @property
+    def total_bias(self) -> pd.Series:
+        """`bias`, plus what the bias of the estimates themselves (Box, 1971) passes on."""
+        return frames.by_name(
+            self._bias + self._gradient @ self._context.curvature.bias, self._names
+        )
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return their covariance matrix.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.delta_method("log(2)/k").cov_params().round(2)
+                  log(2)/k
+        log(2)/k      0.57
+        """
+        return frames.table(self._estimate.cov, self._names, self._names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald intervals, with columns 0 and 1.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.delta_method("log(2)/k").conf_int(alpha=0.1).round(1)
+                     0     1
+        log(2)/k  16.2  18.9
+        """
+        return frames.interval_table(self._estimate.interval(check_alpha(alpha)), self._names)
+
+    def summary(self, alpha: float = 0.05) -> Any:
+        """Return a statsmodels Summary.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> "17.51" in res.delta_method("log(2)/k").summary().as_text()
+        True
+        """
+        context = self._context
+        frame = pd.DataFrame({"estimate": self.params, "bias": self.bias, "std err": self.bse})
+        frame = frame.assign(**frames.limit_columns(self.conf_int(alpha).to_numpy(), alpha))
+        facts = [
+            ("Covariance Type", context.recipe.kind),
+            ("Df Residuals", context.solution.df_resid),
+        ]
+        notes = [caveat.text for caveat in context.caveats] + context.covariance_notes
+        notes += context.support_notes(
+            context.sandwich, self._names, self._gradient, self._estimate.bse
+        )
+        return frames.summary(
+            "Delta Method Results",
+            context.heading,
+            facts,
+            [frame],
+            notes,
+        )

@@ -1,0 +1,144 @@
+"""Profile-t traces and profile-likelihood intervals."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._binding.values import positions
+from nljack._common import FloatArray, IntArray, check_alpha, listing, warn
+from nljack._display.frames import interval_table, table
+from nljack._distributions import t_quantile
+from nljack._fitted.context import Context
+from nljack._intervals import plots
+from nljack._intervals.limits import Profiler
+from nljack.errors import InferenceWarning
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_POINTS_A_SIDE = 20
+
+
+def profiler_of(context: Context) -> Profiler:
+    """Return the fit's profiler, which remembers the limits found so far."""
+    return context.shared(_new_profiler)
+
+
+def _new_profiler(context: Context) -> Profiler:
+    return Profiler(context.solution, context.wald.variance)
+
+
+def checked_limits(context: Context, which: IntArray, cutoff: float) -> FloatArray:
+    """Return the limits (k, 2) of the parameters `which`, and warn of any that are in doubt."""
+    ends, labels = profiler_of(context).ends(which, cutoff), context.spec.labels
+    solution, lowest = context.solution, profiler_of(context).lowest
+    if lowest < solution.ssr - 1e-4 * solution.scale - 100 * solution.floor:
+        warn(
+            f"Profiling found a lower sum of squares ({lowest:.6g}) than the fit's "
+            f"({solution.ssr:.6g}), so the fit is not the best one and the likelihood limits are "
+            "too wide. Fit again from other start_params, or from none.",
+            InferenceWarning,
+        )
+    named = [(labels[j], end) for j, both in zip(which, ends, strict=True) for end in both]
+    lost = list({name: None for name, end in named if np.isnan(end.value)})
+    doubtful = list({name: None for name, end in named if not end.verified})
+    remedy = "Centring x, or a simpler model, usually cures this."
+    if lost:
+        message = f"The profile of {listing(lost)} could not be followed to its end, which is NaN."
+        warn(f"{message} {remedy}", InferenceWarning)
+    if doubtful:
+        message = f"A limit of {listing(doubtful)} could not be verified, and may be too short."
+        warn(f"{message} {remedy}", InferenceWarning)
+    return profiler_of(context).limits(which, cutoff)
+
+
+def likelihood_intervals(context: Context, which: IntArray, alpha: float) -> pd.DataFrame:
+    """Return where the profile of each parameter in `which` meets its cut-off."""
+    context.check_errors("The likelihood", equal_variances=True)
+    limits = checked_limits(context, which, t_quantile(check_alpha(alpha), context.likelihood_df))
+    return interval_table(limits, [context.spec.labels[j] for j in which])
+
+
+class Profile(Mapping[str, pd.DataFrame]):
+    """Profile-t traces, as returned by `NLResults.profile`.
+
+    `profile[name]` is a DataFrame with a row for each point of that parameter's trace. Column
+    `tau` is the signed root of the scaled rise in the sum of squares, which is a straight line
+    where Wald intervals are exact. The other columns hold the parameters that minimise it.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+    >>> res.profile("k").conf_int().round(4)
+           0       1
+    k  0.036  0.0435
+    """
+
+    def __init__(self, context: Context, params: Any, alpha: float) -> None:
+        self._context, labels = context, context.spec.labels
+        self._which = positions(params, labels)
+        cutoff = t_quantile(check_alpha(alpha), context.likelihood_df)
+        context.check_errors("The likelihood", equal_variances=True)
+        checked_limits(context, self._which, cutoff)  # all ends in one batch
+        self._traces = {
+            labels[j]: profiler_of(context).trace(int(j), cutoff, _POINTS_A_SIDE)
+            for j in self._which
+        }
+
+    def __repr__(self) -> str:
+        return f"<Profile of {listing(list(self))}: index it by name, or call .plot()>"
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._traces)
+
+    def __len__(self) -> int:
+        return len(self._traces)
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        tau, theta = self._traces[name]
+        labels = self._context.spec.labels
+        first = "profile t" if "tau" in labels else "tau"
+        return table(np.column_stack([tau, theta]), range(len(tau)), [first, *labels])
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return profile-likelihood intervals; an open end is infinite.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.profile("a").conf_int(alpha=0.1).round(1)
+              0     1
+        a  56.0  61.3
+        """
+        return likelihood_intervals(self._context, self._which, alpha)
+
+    def plot(
+        self, params: Any = None, *, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw each trace beside its Wald line, with the cut-offs for `alpha`.
+
+        `params` picks some of the traces; `ax` needs a single one.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.profile().plot("k").axes[0].get_xlabel()
+        'k'
+        """
+        context, names = self._context, list(self)
+        traces = {}
+        for name in (names[k] for k in positions(params, names)):
+            tau, theta = self._traces[name]
+            traces[name] = pd.Series(tau, index=theta[:, context.spec.labels.index(name)])
+        estimate = context.by_parameter(context.solution.theta)
+        bse = context.by_parameter(
+            np.where(context.solution.regular, profiler_of(context).width, np.nan)
+        )
+        cutoff = t_quantile(check_alpha(alpha), context.likelihood_df)
+        return plots.plot_profiles(traces, estimate, bse, cutoff, 1 - alpha, ax)

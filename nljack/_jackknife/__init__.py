@@ -1,0 +1,1 @@
+"""Every jackknife: subsets, refits, the expansion, pseudo-values and robust means."""

@@ -1,0 +1,255 @@
+"""Assemble the jackknife of a fit from the user's arguments."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nljack._binding import values
+from nljack._binding.derived import Derived
+from nljack._common import (
+    FloatArray,
+    Seed,
+    check_choice,
+    check_count,
+    check_number,
+    generator,
+    listing,
+)
+from nljack._engine.jobs import Runner
+from nljack._engine.solver import Outcome, Status
+from nljack._fitted.context import Context
+from nljack._fitted.covariance import estimable, is_differenced
+from nljack._fitted.notes import named
+from nljack._fitted.support_notes import Method, joint_notes
+from nljack._geometry import deletion
+from nljack._jackknife import exact
+from nljack._jackknife import pseudovalues as pseudo
+from nljack._jackknife.replicates import Replicates
+from nljack._jackknife.results import JackknifeResults
+from nljack._jackknife.subsets import Deletions, plan_deletions
+from nljack._search.labels import folds_reached, labelled_like
+from nljack.errors import InputError
+
+# A one-step standard error that differs from the Newton one by this factor is called misleading.
+_DISAGREEMENT = 1.25
+
+
+class Quantities(NamedTuple):
+    """What a resampling method reports: the parameters, or a `func=` of them."""
+
+    names: Any
+    estimate: FloatArray
+    gradient: FloatArray
+    derived: Derived | None
+    rough: bool = False  # the gradient comes from finite differences
+
+    @staticmethod
+    def of(context: Context, func: Any) -> "Quantities":
+        """Return the quantities that `func` asks for."""
+        theta = context.solution.theta
+        if func is None:
+            return Quantities(context.spec.labels, theta, np.eye(len(theta)), None)
+        derived = Derived(func, context.spec, theta)
+        gradient, rough = (
+            derived.derivatives(theta)[0],
+            is_differenced(func, context.spec.functions),
+        )
+        return Quantities(derived.names, derived.estimate, gradient, derived, rough)
+
+    def at(self, context: Context, fits: Outcome, folds: bool) -> tuple[FloatArray, Any, Any]:
+        """Return the values at `fits`, each one's status, and the quantities that stay unknown.
+
+        With `folds`, so does all that depends on a fold. Most deletions stay on one, as they do on
+        a bound, so their spread says nothing of the estimate's. Resamples do leave it.
+        """
+        found = np.where(fits.converged[:, None], fits.theta, np.nan)
+        found = found if self.derived is None else self.derived.values(found)
+        status = np.where(
+            fits.converged & ~np.isfinite(found).all(axis=1), Status.NOT_FINITE, fits.status
+        )
+        found[status != Status.CONVERGED] = np.nan
+        solution = context.solution
+        # A parameter that never leaves its bound has no spread, which is not a standard error of 0.
+        stuck = solution.tangent.held & (fits.theta[fits.converged] == solution.theta).all(axis=0)
+        on_bound = self.gradient[:, stuck].any(axis=1) & ~self.gradient[:, ~stuck].any(axis=1)
+        return found, status, on_bound | ~estimable(solution, self.gradient, folds, self.rough)
+
+
+def check_ddof(ddof: Any, units: int) -> float:
+    """Return a `ddof` argument that leaves a positive divisor."""
+    if not 0 <= check_number("ddof", ddof) < units:
+        raise InputError(f"ddof must be at least 0 and below {units}, not {ddof!r}.")
+    return float(ddof)
+
+
+def check_subsets(d: Any, max_subsets: Any) -> tuple[int, int | None]:
+    """Return the `d` and `max_subsets` arguments."""
+    most = None if max_subsets is None else check_count("max_subsets", max_subsets, 2)
+    return check_count("d", d), most
+
+
+def _bound_notes(context: Context, fits: Outcome) -> list[str]:
+    """Return a note if deletions carry an estimate to a bound that the full fit is clear of."""
+    problem, theta = context.solution.problem, fits.theta[fits.converged]
+    reached = ((theta <= problem.lower) | (theta >= problem.upper)) & ~context.solution.tangent.held
+    if not reached.any():
+        return []
+    names = [context.spec.labels[j] for j in np.flatnonzero(reached.any(axis=0))]
+    return [
+        f"{reached.any(axis=1).sum():,} of the deletions take {listing(names)} to a bound or past "
+        "it. The jackknife assumes that an estimate can move freely, so its bias and standard "
+        "errors are unreliable here. Use conf_int(method='likelihood') on the fit."
+    ]
+
+
+def _release_notes(context: Context, fits: Outcome) -> list[str]:
+    """Return a note if deletions take an estimate off the bound that holds it in the full fit."""
+    solution = context.solution
+    left = solution.tangent.held & (fits.theta[fits.converged] != solution.theta)
+    if not left.any():
+        return []
+    names = named(context.spec.labels, np.asarray(left.any(axis=0)))
+    return [
+        f"{left.any(axis=1).sum():,} of the deletions take {names} off a bound. The rest stay on "
+        "it, so the standard error shown can be far too small. Use "
+        "conf_int(method='likelihood') on the fit."
+    ]
+
+
+def _fold_notes(context: Context, fits: Outcome) -> list[str]:
+    """Return a note if deletions end on a fold that the full fit is clear of."""
+    reached = folds_reached(context.solution, fits)
+    if not reached.any():
+        return []
+    names = named(context.spec.labels, np.asarray(reached.any(axis=0)))
+    return [
+        f"{reached.any(axis=1).sum():,} of the deletions take {names} to where the Jacobian is "
+        "singular, as for two equal rates. The jackknife assumes that an estimate moves smoothly, "
+        "so its bias and standard errors are unreliable here. Use conf_int(method='likelihood') on "
+        "the fit."
+    ]
+
+
+class Jackknives:
+    """The jackknives of one fit. The delete-one estimates are kept, for any kind or `func`."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self._single: dict[str, Outcome] = {}
+
+    def results(
+        self,
+        kind: str,
+        d: Any,
+        groups: Any,
+        func: Any,
+        ddof: Any,
+        max_subsets: Any,
+        rng: Seed,
+        runner: Runner,
+    ) -> JackknifeResults:
+        """Return one jackknife; the arguments are those of `NLResults.jackknife`."""
+        context, solution = self.context, self.context.solution
+        check_choice("kind", kind, pseudo.KINDS)
+        codes, units = None, context.spec.index
+        if groups is not None:
+            codes, units = values.group_codes(values.row_labels(context.spec, groups), units)
+        d, most = check_subsets(d, max_subsets)
+        nobs = solution.problem.nobs
+        if groups is None and d > solution.df_resid:
+            raise InputError(
+                f"d={d} leaves {max(nobs - d, 0)} row(s) for {solution.rank} parameters. "
+                f"Use d of at most {solution.df_resid}."
+            )
+        weighted = kind in pseudo.WEIGHTED
+        if weighted and (d > 1 or groups is not None):
+            raise InputError(
+                f"kind={kind!r} weights single rows by their leverage, so it takes neither d nor "
+                "groups. Use kind='exact', 'newton' or 'linear'."
+            )
+        deletions = plan_deletions(nobs, d, codes, most, generator(rng))
+        ddof = (
+            pseudo.default_ddof(kind, solution.rank)
+            if ddof is None
+            else check_ddof(ddof, deletions.units)
+        )
+        quantities = Quantities.of(context, func)
+        remaining = deletion.remaining_share(solution.q) if weighted else None
+        fits = self.fits("refit" if kind in pseudo.REFITTED else kind, deletions, runner)
+        if remaining is not None:
+            fits = fits._replace(status=np.where(np.isnan(remaining), Status.SINGULAR, fits.status))
+        found, status, unknown = quantities.at(context, fits, folds=True)
+        df = solution.df_resid if groups is None else deletions.units - 1
+        notes = [caveat.text for caveat in context.caveats] + _bound_notes(context, fits)
+        notes += _release_notes(context, fits) + _fold_notes(context, fits)
+        if groups is None:
+            notes += context.check_errors("A jackknife of rows", equal_variances=False)
+        facts = Replicates(
+            kind=kind,
+            names=quantities.names,
+            estimate=quantities.estimate,
+            values=found,
+            status=status,
+            ssr=np.where(status == Status.CONVERGED, fits.ssr, np.nan),
+            remaining=remaining,
+            deletions=deletions,
+            units=units,
+            ddof=ddof,
+            df=df,
+            unknown=unknown,
+            heading=context.heading,
+            notes=notes,
+        )
+        facts.warn_of_failures()
+        return JackknifeResults(facts, partial(self._late_notes, facts, quantities))
+
+    def _late_notes(self, facts: Replicates, quantities: Quantities) -> list[str]:
+        """Return the notes that cost a pass over the data, and so wait for a summary."""
+        context, deletions = self.context, facts.deletions
+        # The weighted kinds scale each deletion's effect back down to the size of the residual.
+        method = Method("The jackknife", deletions.groups, facts.kind not in pseudo.WEIGHTED)
+        found = context.support_notes(method, facts.names, quantities.gradient, facts.corrected.bse)
+        if deletions.groups is not None:
+            found += joint_notes(deletions.units, len(facts.names))
+        if facts.kind in pseudo.GAUSS_NEWTON and not context.solution.problem.mean.linear.all():
+            found += self._against_newton(facts, quantities)
+        return found
+
+    def fits(self, how: str, deletions: Deletions, runner: Runner) -> Outcome:
+        """Return the deleted fits: by "refit", by a "newton" step, or by a Gauss-Newton one."""
+        how = how if how in ("refit", "newton") else "linear"
+        if deletions.single_rows and how in self._single:
+            return self._single[how]
+        solution = self.context.solution
+        if how == "refit":
+            fits = labelled_like(self.context.fit, exact.deleted_fits(solution, deletions, runner))
+        else:
+            membership = None if deletions.single_rows else deletions.membership()
+            fits = deletion.stepped_fits(solution, how == "newton", membership)
+        if deletions.single_rows:
+            self._single[how] = fits
+        return fits
+
+    def _against_newton(self, facts: Replicates, quantities: Quantities) -> list[str]:
+        """Return a note if curvature, which Gauss-Newton steps ignore, changes the answer."""
+        if self.context.solution.is_exact:
+            return []
+        found, status, _ = quantities.at(
+            self.context, self.fits("newton", facts.deletions, Runner()), folds=True
+        )
+        newton = replace(facts, values=found, status=status)
+        with np.errstate(all="ignore"):
+            ratio = facts.corrected.bse / newton.corrected.bse
+            gap = np.nan_to_num(np.abs(np.log(ratio)))
+        if gap.max() <= np.log(_DISAGREEMENT):
+            return []
+        names = [
+            name for name, g in zip(facts.names, gap, strict=True) if g > np.log(_DISAGREEMENT)
+        ]
+        return [
+            f"These standard errors may mislead: for {listing(names)} they disagree with a full "
+            f"Newton step (a ratio of {ratio[gap.argmax()]:.2g} at worst), as this kind ignores "
+            "the model's curvature. Use kind='exact' or kind='newton'."
+        ]

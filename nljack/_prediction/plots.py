@@ -1,0 +1,80 @@
+"""The figure of the data with their curves and bands."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from nljack._common import FloatArray
+from nljack._display.canvas import (
+    MANY,
+    describe,
+    floats,
+    legend,
+    name,
+    not_finite,
+    panels,
+    percent,
+    points,
+    style,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The observed points of one group, and its fitted curve.
+
+    `band` is indexed by a grid of x, and has the columns mean, mean_ci_lower, mean_ci_upper
+    and, optionally, obs_ci_lower and obs_ci_upper.
+    """
+
+    label: str | None
+    x: FloatArray
+    y: FloatArray
+    band: pd.DataFrame
+
+
+def plot_fit(
+    curves: Sequence[Curve], xlabel: str, ylabel: str, level: float, logx: bool, ax: Axes | None
+) -> Figure:
+    """Draw each group's points, curve and bands, whose confidence is `level` (such as 0.95)."""
+    figure, (ax,) = panels(1, ax)
+    from matplotlib import patheffects
+
+    x = np.concatenate([curve.x for curve in curves])
+    if logx and (x <= 0).any():
+        # A zero dose has no logarithm, so the axis turns linear below the smallest other one.
+        smallest = min(np.abs(x[np.isfinite(x) & (x != 0)]), default=1.0)
+        ax.set_xscale("symlog", linthresh=10.0 ** math.floor(math.log10(smallest)), linscale=0.6)
+    elif logx:
+        ax.set_xscale("log")
+    for i, curve in enumerate(curves):
+        band, grid, look = curve.band, floats(curve.band.index), style(i)
+        points(ax, curve.x, curve.y, i)
+        colour = look["color"] if len(curves) > 1 else "black"
+        ink = look | {"color": colour, "mec": look["color"], "mfc": "none", "zorder": 2.2}
+        if len(x) > MANY:  # Or the curve is lost among points of its own colour.
+            ink["path_effects"] = [patheffects.withStroke(linewidth=3, foreground="white")]
+        (line,) = ax.plot(grid, band["mean"], markevery=[], **ink)  # The marker is for the legend.
+        name(line, "Data and fit" if curve.label is None else curve.label)
+        lower, upper = band["mean_ci_lower"], band["mean_ci_upper"]
+        ax.fill_between(grid, lower, upper, color=look["color"], alpha=0.2, lw=0)
+        if "obs_ci_lower" in band:
+            ax.plot(grid, band[["obs_ci_lower", "obs_ci_upper"]], ":", color=colour, lw=0.9)
+    shade = "black" if len(curves) > 1 else style(0)["color"]
+    patch = ax.fill_between([], [], color=shade, alpha=0.2, lw=0)
+    name(patch, f"{percent(level)} confidence band")
+    if any("obs_ci_lower" in curve.band for curve in curves):
+        name(ax.plot([], [], ":k", lw=0.9)[0], f"{percent(level)} prediction band")
+    describe(ax, xlabel, ylabel, lost=sum(not_finite(curve.x, curve.y) for curve in curves))
+    legend(ax, len(x))
+    return figure

@@ -1,0 +1,1 @@
+"""The main fit: starts, twins and other basins."""

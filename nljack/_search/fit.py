@@ -1,0 +1,246 @@
+"""The main fit: from the user's start if it leads somewhere, else from the search."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nljack._common import EPS, BoolArray, FloatArray
+from nljack._engine.problem import Batch, Problem
+from nljack._engine.refit import solve
+from nljack._engine.solution import Solution, linearise
+from nljack._engine.solver import Outcome, Settings, Status, iterate
+from nljack._search import twins
+from nljack._search.draws import draw
+from nljack._search.search import Search, subsample
+
+_TOL = Settings().tol
+_PLAIN_MAXITER = 30
+_MAXITER = 300
+# A minimum fits about as well as the best when it is within this many residual variances of it,
+# which is where a 95% likelihood interval would end.
+_ABOUT_AS_WELL = 4.0
+
+
+class Rival(NamedTuple):
+    """Another point that fits about as well."""
+
+    theta: FloatArray
+    ssr: float
+    converged: bool
+
+
+@dataclass
+class Fit:
+    """A solution, and how it was reached."""
+
+    solution: Solution
+    status: Status  # SINGULAR only for a plateau: a redundant formula has still converged
+    history: FloatArray  # a row for each iteration: the parameters, then the sum of squares
+    capped: bool = False  # the user's own limit on iterations ended it
+    abandoned: Status | None = None  # how the user's start ended; CONVERGED: at a poor minimum
+    rival: Rival | None = None
+
+
+@dataclass
+class _History:
+    rows: list[FloatArray] = field(default_factory=list)
+
+    def __call__(self, theta: FloatArray, ssr: float) -> None:
+        if not self.rows or (self.rows[-1][:-1] != theta).any():
+            self.rows.append(np.append(theta, ssr))
+
+
+class Options(NamedTuple):
+    """The user's choices; None leaves one to the engine."""
+
+    undamped: bool
+    maxiter: int | None
+    tol: float | None
+
+
+def fit(
+    problem: Problem, start: FloatArray, options: Options, rng: np.random.Generator
+) -> Fit | None:
+    """Fit from `start`, in which NaN marks a value not given. None: the mean is never finite."""
+    if np.isnan(start).any():
+        first = _searched(problem, start, start, options, rng)
+        if np.isnan(start).all():
+            return first
+    else:
+        first = _from(problem, start, options, warm=bool(problem.mean.linear.all()))
+    if (
+        first
+        and np.isfinite(first.solution.ssr)
+        and (options.undamped or first.capped or _sound(first))
+    ):
+        return first
+    second = _searched(problem, np.full_like(start, np.nan), start, options, rng)
+    if first and np.isfinite(first.solution.ssr):
+        if not second:
+            return first
+        old, new = first.solution, second.solution
+        lower = new.ssr < old.ssr * (1 - 1e-6) - 100 * new.floor - _luck(new)
+        cured = second.status < first.status or new.undetermined.sum() < old.undetermined.sum()
+        if not (lower or (cured and new.ssr <= old.ssr + _ABOUT_AS_WELL * old.scale)):
+            return first
+    if second:
+        second.abandoned = first.status if first else Status.NOT_FINITE
+        if first and first.status == Status.CONVERGED and first.solution.undetermined.any():
+            second.abandoned = Status.SINGULAR
+    return second
+
+
+def _luck(solution: Solution) -> float:
+    """Return what the sum of squares may owe to the rounding of huge parameters that cancel."""
+    rounding = EPS * np.hypot.reduce(solution.theta * solution.tangent.norms)
+    return float(np.fmin(2 * rounding * np.sqrt(solution.ssr), solution.scale))
+
+
+def _sound(found: Fit) -> bool:
+    """Whether a fit is a regular minimum that explains more than a flat line does."""
+    solution, problem = found.solution, found.solution.problem
+    if found.status != Status.CONVERGED or solution.undetermined.any():
+        return False
+    return bool(problem.mean.linear.all()) or solution.ssr <= 0.8 * total_squares(problem)
+
+
+def total_squares(problem: Problem) -> float:
+    """Return the weighted sum of squares about the weighted mean."""
+    ones, y = problem.weigh(np.ones(problem.nobs)), problem.weigh(problem.y)
+    return float(np.square(y - ones * (ones @ y) / (ones @ ones)).sum())
+
+
+def _from(problem: Problem, start: FloatArray, options: Options, warm: bool) -> Fit:
+    batch, history = Batch(problem), _History()
+    free = np.ones(problem.nparams, dtype=bool)
+    maxiter = 100 if options.undamped else _PLAIN_MAXITER
+    settings = Settings(
+        _TOL,
+        maxiter if options.maxiter is None else options.maxiter,
+        careful=options.undamped or options.maxiter is not None,
+    )
+    if options.undamped:
+        settings = settings._replace(undamped=True, least_change=options.tol or -1.0)
+        outcome = iterate(batch, start[None], free, settings, history)
+    else:
+        settings = settings._replace(
+            tol=options.tol or _TOL, damping=0.0 if warm else 1e-3, near=warm
+        )
+        patience = _MAXITER if options.maxiter is None else 0
+        outcome = solve(batch, start[None], free, settings, history, patience)
+    solution, status = Solution(problem, outcome.theta[0]), Status(outcome.status[0])
+    if status <= Status.SINGULAR:
+        status = Status.SINGULAR if _on_plateau(solution) else Status.CONVERGED
+    capped = status == Status.ITERATION_LIMIT and options.maxiter is not None
+    return Fit(solution, status, np.array(history.rows), capped)
+
+
+def trial_points(problem: Problem, rng: np.random.Generator, jog: float = 0.01) -> FloatArray:
+    """Return some plausible parameter values, each moved off a round number by the share `jog`."""
+    count = int(np.clip(2_000_000 // problem.nobs, 5, 100))
+    points = draw(problem, np.full(problem.nparams, np.nan), count, 2.0, rng)
+    return np.asarray(points * rng.uniform(1 - jog, 1 + jog, points.shape))
+
+
+def _on_plateau(solution: Solution) -> bool:
+    """Whether parameters have lost their effect here, though the formula is not redundant."""
+    if not solution.spare.any() or solution.is_exact:
+        return False
+    # A redundant formula is singular everywhere, so look at unrelated values too.
+    rng, everywhere = np.random.default_rng(0), np.full_like(solution.theta, np.inf)
+    problem = replace(subsample(solution.problem, rng), lower=-everywhere, upper=everywhere)
+    # A jog of 1% takes a Unix time months away from the data, where it has no effect either.
+    points = np.vstack([trial_points(problem, rng), trial_points(problem, rng, jog=0)])
+    tangent = linearise(Batch(problem), points)
+    redundancies = tangent.blind.any(axis=1).sum(axis=1).min(initial=problem.nparams)
+    return bool(solution.spare.sum() > redundancies)
+
+
+def _searched(
+    problem: Problem,
+    given: FloatArray,
+    near: FloatArray,
+    options: Options,
+    rng: np.random.Generator,
+) -> Fit | None:
+    """Search from the `given` values, and return the twin of the best minimum nearest `near`."""
+    sample = subsample(problem, rng)
+    found = Search(sample, _distinct_values(problem), rng).run(given)
+    if sample is not problem and len(found.ssr):
+        found = _on_more_rows(problem, found, sample.nobs, rng)
+    if not len(found.ssr):
+        return None
+    variance = found.ssr[0] / max(problem.nobs - problem.nparams, 1)
+    close = found.take(
+        found.ssr <= found.ssr[0] + _ABOUT_AS_WELL * variance + 1e-24 * problem.response_size
+    )
+    # A true minimum is worth more than a slightly lower point at infinity.
+    best = int(np.argmin(np.minimum(close.status, Status.SADDLE)))
+    same = twins.same_curve(sample, close.theta[best], close.theta)
+    peers = close.theta[same & (close.status == close.status[best])]
+    theta = close.theta[best]
+    if close.status[best] <= Status.SINGULAR:
+        theta = twins.preferred(sample, peers, near)
+    if close.status[best] == Status.SINGULAR:
+        theta = _tidiest(peers, theta)
+    result = _from(problem, theta, options._replace(undamped=False), warm=True)
+    # A negative x has a power only at whole numbers, which is no minimum to report.
+    if np.isinf(Batch(sample).ssr(np.outer([1 - 1e-9, 1 + 1e-9], result.solution.theta))).all():
+        return None
+    if result.status == Status.CONVERGED:
+        result.rival = _rival(result.solution, close, same)
+    return result
+
+
+def _distinct_values(problem: Problem) -> int:
+    """Return the most values that any column takes, which limits the waves the data can show."""
+    if not problem.mean.expression.angles:
+        return problem.nobs
+    return max((len(np.unique(v)) for v in problem.mean.inputs.values()), default=2)
+
+
+def _tidiest(peers: FloatArray, theta: FloatArray) -> FloatArray:
+    """Of equally good points of a redundant formula, return the one nearest order 1."""
+    points = np.vstack([theta, peers])
+    size = np.abs(np.log(np.abs(points) + 1e-300)).sum(axis=1)
+    return np.asarray(points[np.lexsort((size, (points < 0).sum(axis=1)))[0]])
+
+
+def _on_more_rows(problem: Problem, found: Outcome, rows: int, rng: np.random.Generator) -> Outcome:
+    """Carry the minima found on `rows` rows to all rows, dropping those that fall behind."""
+    free = np.ones(problem.nparams, dtype=bool)
+    settings = Settings(_TOL, 30, careful=True)
+    larger = None
+    while larger is not problem:
+        # On a sample, a minimum some tens of residual variances behind may yet be the best.
+        slack = 40 * found.ssr[0] / rows + 1e-20 * problem.response_size
+        found = found.take(found.ssr <= found.ssr[0] + slack)
+        larger = subsample(problem, rng, 25 * rows)
+        rows = larger.nobs
+        if larger is problem and problem.nobs > 20_000:
+            # Twins need not each be fitted to a million rows.
+            sample = subsample(problem, rng)
+            same = twins.same_curve(sample, found.theta[0], found.theta)
+            if same.all():
+                return found._replace(ssr=Batch(problem).ssr(found.theta[:1]).repeat(len(same)))
+        found = solve(Batch(larger), found.theta, free, settings, patience=30)
+        found = found.take(np.argsort(found.ssr)[: np.isfinite(found.ssr).sum()])
+        if not len(found.ssr):
+            break
+    return found
+
+
+def _rival(solution: Solution, close: Outcome, same: BoolArray) -> Rival | None:
+    """Return the best point among `close` that tells a different story, if there is one."""
+    theta, problem = solution.theta, solution.problem
+    for other, ssr, status, twin in zip(*close, same, strict=True):
+        if twin:
+            # A change of labels or signs is the same story; flip-flop kinetics is not.
+            relabelled = np.allclose(np.sort(np.abs(other)), np.sort(np.abs(theta)), 1e-3, 0)
+            plain = solution.regular.all() and not problem.mean.expression.angles
+            if plain and not relabelled and (other < 0).sum() == (theta < 0).sum():
+                return Rival(other, float(ssr), True)
+        elif status == Status.CONVERGED or ssr < solution.ssr * (1 - 1e-6):
+            return Rival(other, float(ssr), status == Status.CONVERGED)
+    return None

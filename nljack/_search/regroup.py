@@ -1,0 +1,45 @@
+"""Combine trial points group by group, for a search under sub-models.
+
+A draw gives a parameter the same value in every group. But each group's rows judge it separately,
+so one set of draws searches all groups at once: every group keeps the draw that suits it best.
+"""
+
+import numpy as np
+
+from nljack._common import FloatArray
+from nljack._engine.problem import Batch, Problem
+
+_DRAWS_FOR_EACH = 120
+
+
+def regrouped(problem: Problem, leaders: FloatArray, fresh: FloatArray) -> FloatArray:
+    """Return `leaders` changed so that each group has its pick of some `fresh` draws."""
+    mean = problem.mean
+    linked = [j for j in mean.links if j not in mean.expression.linear]
+    if not linked:
+        return fresh[:0]
+    designs = np.hstack([mean.links[j].design for j in linked])
+    cells = np.unique(designs, axis=0, return_inverse=True)[1].ravel()
+    if cells.max() > problem.nobs / 3:  # a continuous covariate has no groups
+        return fresh[:0]
+    member, rows = cells[:, None] == np.arange(cells.max() + 1), np.arange(problem.nobs)
+    found = []
+    shares = np.array_split(fresh[: len(leaders) * _DRAWS_FOR_EACH], len(leaders))
+    for leader, draws in zip(leaders, shares, strict=True):
+        points = np.tile(leader, (len(draws) + 1, 1))
+        for j in linked:
+            points[1:, mean.slices[j]] = draws[:, mean.slices[j]]
+        # Linear parameters that all groups share stay put, or the groups would not be separate.
+        own = np.zeros(points.shape, dtype=bool)
+        for j in mean.links:
+            own[:, mean.slices[j]] = True
+        points = Batch(problem).project(points, own)[0]
+        squares = np.square(problem.weigh(problem.y - mean.values(points)))
+        best = (np.nan_to_num(squares, nan=1e300, posinf=1e300) @ member).argmin(axis=0)
+        values, point = mean.parameters(points), leader.copy()
+        for j in linked:
+            design, offset = mean.links[j]
+            wanted = values[j][best[cells], rows] - offset
+            point[mean.slices[j]] = np.linalg.lstsq(design, wanted, rcond=None)[0]
+        found.append(point)
+    return problem.clip(np.array(found))

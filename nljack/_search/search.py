@@ -1,0 +1,199 @@
+"""Find the minima of a problem without starting values.
+
+Thousands of draws are scored with their linear parameters solved exactly. The best are iterated
+together and culled as they go. Then parts of the leaders are drawn anew, which moves one peak or
+one frequency while keeping the rest, until that stops helping.
+"""
+
+import numpy as np
+
+from nljack._common import BoolArray, FloatArray
+from nljack._engine.problem import Batch, Problem
+from nljack._engine.refit import solve
+from nljack._engine.solver import Outcome, Settings, Status, iterate
+from nljack._search.draws import draw
+from nljack._search.regroup import regrouped
+
+_SAMPLE_ROWS = 400
+_SCOUT = Settings(tol=1e-3, careful=True, damping=1e-2, verify=False, project=True)
+# How many starts go on, and for how many iterations.
+_FIRST_ROUNDS = ((80, 6), (24, 12), (8, 30))
+_LATER_ROUNDS = ((40, 6), (12, 12), (4, 30))
+_MOST_REDRAWS, _PATIENCE = 12, 4
+# Rows times parameters squared, beyond which the search shrinks in proportion.
+_FULL_EFFORT = 3e5
+_FINALISTS = 5
+_TWINS = 6
+
+
+def subsample(problem: Problem, rng: np.random.Generator, rows: int = _SAMPLE_ROWS) -> Problem:
+    """Return the problem on about `rows` rows, which still see every sub-model column."""
+    rows = max(rows, 20 * problem.nparams)
+    if problem.nobs <= 1.5 * rows:
+        return problem
+    chosen = [rng.choice(problem.nobs, rows, replace=False)]
+    for link in problem.mean.links.values():
+        for column in link.design.T:
+            used = np.flatnonzero(column)
+            chosen.append(rng.choice(used, min(len(used), 12), replace=False))
+    for column in (problem.y, *problem.mean.inputs.values()):
+        if np.ndim(column):
+            # The ends of a column fix the domain of the mean, as in log(x - c).
+            chosen.append(np.array([np.argmin(column), np.argmax(column)]))
+    return problem.take(np.unique(np.concatenate(chosen)))
+
+
+class Search:
+    """One search on `sample`, some rows of a problem that has `distinct` different x."""
+
+    def __init__(self, sample: Problem, distinct: int, rng: np.random.Generator) -> None:
+        self.problem, self.batch, self.rng = sample, Batch(sample), rng
+        self.cycles = max(distinct - 1, 2) / 2  # faster waves are aliases of slower ones
+        self.free = np.ones(sample.nparams, dtype=bool)
+        self.nonlinear = ~sample.mean.linear
+        self.effort = min(_FULL_EFFORT / (sample.nobs * sample.nparams**2), 1.0)
+        self.exact = 1e-26 * sample.response_size
+
+    def run(self, given: FloatArray) -> Outcome:
+        """Return the best minima found, best first, starting from the `given` values (or NaN)."""
+        expression = self.problem.mean.expression
+        unknown = int((self.nonlinear & np.isnan(given)).sum())
+        count = min(1000 * unknown, 4000) or 1
+        if expression.angles and unknown:
+            count += int(min(20 * self.cycles, 40_000))
+        count = min(count, max(int(count * self.effort), 150))
+        rugged = bool(expression.switches or expression.angles or self.problem.mean.links)
+        with np.errstate(all="ignore"):
+            points = draw(self.problem, given, count, self.cycles, self.rng)
+            pool, agreed = self.descend(self.by_group(points, given), given, _FIRST_ROUNDS)
+            misses = 0
+            for _ in range(_MOST_REDRAWS if unknown and len(pool.ssr) else 0):
+                # The more there is to place, the more rounds must fail before giving up.
+                patience = min(unknown - (pool.status[0] <= Status.SINGULAR), _PATIENCE)
+                patience = rugged + (unknown > 3) if agreed else max(patience, 1)
+                if pool.ssr[0] <= self.exact or misses >= max(patience * self.effort, rugged):
+                    break
+                points = draw(self.problem, given, count, self.cycles, self.rng)
+                # Every other round starts afresh, in case the leaders are wrong as a whole.
+                if misses % 2:
+                    found = self.descend(self.by_group(points, given), given, _FIRST_ROUNDS)[0]
+                else:
+                    mixed = self.mix(pool, points[: max(count // 2, 150)], given)
+                    mixed = np.vstack([mixed, self.by_group(points, given, pool.theta[0])[count:]])
+                    found = self.descend(mixed, given, _LATER_ROUNDS)[0]
+                misses = 0 if (found.ssr < pool.ssr[0] * (1 - 1e-3)).any() else misses + 1
+                pool = _sorted(Outcome.join([pool, found]))
+            return self.finish(pool)
+
+    def by_group(
+        self, points: FloatArray, given: FloatArray, leader: FloatArray | None = None
+    ) -> FloatArray:
+        """Return `points`, then some in which each group of a sub-model has its own pick of them.
+
+        What the groups share comes from `leader`, or else from some of the better points.
+        """
+        if not self.problem.mean.links or len(points) < 100:
+            return points
+        if leader is None:
+            free = np.broadcast_to(np.isnan(given), (96, len(given)))
+            tried, ssr = self.batch.project(points[-96:], free)
+            leaders = tried[ssr.reshape(8, 12).argmin(axis=1) + 12 * np.arange(8)]
+        else:
+            leaders = np.tile(leader, (4, 1))
+        grouped = regrouped(self.problem, leaders, points)
+        return np.vstack([points, np.where(np.isnan(given), grouped, given)])
+
+    def aliased(self, theta: FloatArray) -> BoolArray:
+        """Return which points have a wave too fast for the data to show."""
+        mean = self.problem.mean
+        fast = np.zeros(len(theta), dtype=bool)
+        for start in range(0, len(theta) if mean.expression.angles else 0, 500):
+            for angle in mean.nodes(mean.expression.angles, theta[start : start + 500]):
+                fast[start : start + 500] |= np.ptp(angle, axis=-1) > 2.002 * np.pi * self.cycles
+        return fast
+
+    def descend(
+        self, points: FloatArray, given: FloatArray, rounds: tuple[tuple[int, int], ...]
+    ) -> tuple[Outcome, bool]:
+        """Score `points` and iterate the best. Also say whether most of them agree."""
+        unknown = np.isnan(given)
+        screen = bool((unknown & self.nonlinear).any())
+        points, ssr = self.batch.project(points, np.broadcast_to(unknown, points.shape))
+        ssr[screen & self.aliased(points)] = np.inf
+        # The best overall tend to share one basin, so most places go to winners of small heats.
+        rounds = tuple((max(int(keep * self.effort), 4), maxiter) for keep, maxiter in rounds)
+        places = rounds[0][0]
+        heats = np.array_split(np.arange(len(ssr)), min(3 * places // 4, len(ssr)))
+        winners = [heat[np.argmin(ssr[heat])] for heat in heats]
+        chosen = np.union1d(winners, np.argsort(ssr)[: places // 4])
+        running = Outcome(points, ssr, np.full(len(ssr), Status.ITERATION_LIMIT)).take(chosen)
+        running = _sorted(running)
+        ended, agreed = [running.take(slice(0))], False
+        for keep, maxiter in rounds:
+            ended.append(running.take(slice(keep, keep + 2)))
+            theta = running.theta[:keep]
+            running = iterate(self.batch, theta, self.free, _SCOUT._replace(maxiter=maxiter))
+            running.ssr[screen & self.aliased(running.theta)] = np.inf
+            running = _sorted(running)
+            done = running.status != Status.ITERATION_LIMIT
+            ended.append(running.take(done))
+            running = running.take(~done)
+            running = running.take(self.new_level(running.ssr, 1e-7))
+            pool = _sorted(Outcome.join([*ended, running]))
+            top = pool.converged & (pool.ssr <= pool.ssr[:1] * (1 + 1e-5) + self.exact)
+            agreed = top.sum() >= 0.4 * len(chosen)
+            if agreed:
+                break
+        return pool, bool(agreed)
+
+    def new_level(self, ssr: FloatArray, tolerance: float) -> BoolArray:
+        """Return which of the ascending `ssr` differ from the one before."""
+        return np.asarray(np.diff(ssr, prepend=-np.inf) > tolerance * ssr + self.exact)
+
+    def mix(self, pool: Outcome, fresh: FloatArray, given: FloatArray) -> FloatArray:
+        """Return the leaders with a few parameters each drawn anew or jogged."""
+        leaders = pool.theta[self.new_level(pool.ssr, 1e-3)][:3]
+        count = len(fresh)
+        # In order, so that each heat has one leader and one set of parameters to change.
+        heat = np.arange(count) * 30 // count
+        base = leaders[np.minimum(heat % 4, len(leaders) - 1) * (heat % 4 < 3)]
+        order = self.rng.random((30, len(given))) + ~(self.nonlinear & np.isnan(given))
+        most = self.rng.integers(1, 4, size=(30, 1))
+        change = ((order.argsort(axis=1).argsort(axis=1) < most) & (order < 1))[heat]
+        reach = np.exp(self.rng.uniform(np.log(0.01), 0, size=(count, 1)))
+        jogged = base + reach * (fresh - base) * self.rng.choice([-1, 1], size=fresh.shape)
+        # Values near those of other parameters can split one peak, or one rate, into two.
+        donors = self.rng.choice(np.flatnonzero(self.nonlinear), size=fresh.shape)
+        near = np.exp(reach / 2 * self.rng.normal(size=(2, *fresh.shape)))
+        copied = np.take_along_axis(base, donors, axis=1) * near[0]
+        style = (heat % 5)[:, None]
+        mixed = np.where(
+            change,
+            np.select([style == 4, style == 3], [jogged, copied], fresh),
+            np.where(style == 3, base * near[1], base),
+        )
+        return np.clip(
+            np.where(np.isnan(given), mixed, given), self.problem.lower, self.problem.upper
+        )
+
+    def finish(self, pool: Outcome) -> Outcome:
+        """Converge the best few levels, and the different points found on the best level."""
+        if not len(pool.ssr):
+            return pool
+        levels = np.flatnonzero(self.new_level(pool.ssr, 1e-5))
+        minima = np.flatnonzero(pool.converged)
+        minima = minima[self.new_level(pool.ssr[minima], 1e-5)]
+        top = pool.theta[: levels[1] if len(levels) > 1 else None]
+        twins = [0]
+        for k in range(1, len(top)):
+            known = np.isclose(top[k], top[twins], 0.02, 0).all(axis=1).any()
+            if len(twins) < _TWINS and not known:
+                twins.append(k)
+        chosen = np.unique(np.concatenate([levels[:_FINALISTS], minima[:2], twins]))
+        settings = Settings(tol=1e-7, careful=True, project=True, maxiter=60)
+        return _sorted(solve(self.batch, pool.theta[chosen], self.free, settings, patience=0))
+
+
+def _sorted(outcome: Outcome) -> Outcome:
+    order = np.argsort(outcome.ssr, kind="stable")
+    return outcome.take(order[np.isfinite(outcome.ssr[order])])

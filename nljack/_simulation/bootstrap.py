@@ -1,0 +1,209 @@
+"""The results of a bootstrap."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from nljack._binding.values import positions
+from nljack._common import FloatArray, Seed, check_alpha, check_choice, check_count, generator, warn
+from nljack._display import frames
+from nljack._engine.jobs import Runner, check_size
+from nljack._fitted.context import Context
+from nljack._fitted.notes import failure_note, unseen_notes
+from nljack._fitted.support_notes import Method
+from nljack._jackknife.of_fit import Quantities
+from nljack._jackknife.pseudovalues import mean_and_factor
+from nljack._jackknife.results import JackknifeResults
+from nljack._search.labels import labelled_like
+from nljack._simulation import plots, resamples
+from nljack.errors import InferenceWarning, RefitWarning
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class BootstrapResults:
+    """Refits to resampled data, as returned by `NLResults.bootstrap`.
+
+    Examples
+    --------
+    >>> from nljack import NonlinearModel, datasets
+    >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+    >>> res.bootstrap("wild", rng=0).conf_int(method="bca").round(2)
+           0      1
+    a  56.42  60.71
+    k   0.04   0.04
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        jackknife: Callable[[], JackknifeResults],
+        kind: str,
+        count: int,
+        func: Any,
+        rng: Seed,
+        runner: Runner,
+    ) -> None:
+        self._context, self._jackknife = context, jackknife
+        self._kind = check_choice("kind", kind, resamples.BOOTSTRAP_KINDS)
+        count = check_count("n_resamples", count, 2)
+        check_size(count, len(context.spec.labels) + 2, "resamples", "Some thousands are enough.")
+        self._quantities = Quantities.of(context, func)
+        self._names = self._quantities.names
+        alike = kind in ("residual", "parametric")
+        self._notes = context.check_errors(f"The {kind} bootstrap", equal_variances=alike)
+        if kind == "wild":
+            names = ("The wild bootstrap", "kind='residual'")
+            for note in unseen_notes(context.solution, None, context.spec.labels, *names):
+                self._notes.append(note)
+                warn(note, InferenceWarning)
+        fits = resamples.resampled_fits(
+            context.solution, kind, count, context.wald.variance, generator(rng), runner
+        )
+        fits = labelled_like(context.fit, fits)
+        self._values, self._status, unknown = self._quantities.at(context, fits, folds=False)
+        self._usable = np.where(unknown, np.nan, self._values)
+        self._failures = (
+            [failure_note("resamples", pd.RangeIndex(count), self._status)]
+            if self._status.any()
+            else []
+        )
+        for note in self._failures:
+            warn(note, RefitWarning)
+        usable = int(np.count_nonzero(self._status == 0))
+        self._spread = mean_and_factor(self._usable, (usable - 1) / max(usable, 1) or 1, np.inf)
+
+    def __repr__(self) -> str:
+        failed = f", {len(self.failed):,} failed" if self._failures else ""
+        shown = frames.brief(self._names, self._quantities.estimate, self._spread.bse)
+        return f"<BootstrapResults: {self._kind}, {len(self._values):,} resamples{failed}; {shown}>"
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimate from the data. Subtract `bias` to correct it."""
+        return frames.by_name(self._quantities.estimate, self._names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviations of the replicates."""
+        return frames.by_name(self._spread.bse, self._names)
+
+    @property
+    def bias(self) -> pd.Series:
+        """The mean of the replicates, less the estimate."""
+        return frames.by_name(self._spread.value - self._quantities.estimate, self._names)
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """The estimate from each resample; NaN where the refit failed."""
+        return frames.table(self._values, pd.RangeIndex(len(self._values)), self._names)
+
+    @property
+    def failed(self) -> pd.Index:
+        """The numbers of the resamples that gave no estimate."""
+        return pd.Index(np.flatnonzero(self._status))
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the replicates.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.bootstrap(rng=0).cov_params().round(1).loc["a"].to_dict()
+        {'a': 2.1, 'k': 0.0}
+        """
+        return frames.table(self._spread.cov, self._names, self._names)
+
+    @cached_property
+    def _acceleration(self) -> FloatArray:
+        if self._kind != "case":
+            return resamples.error_acceleration(
+                self._context.solution, self._kind, self._quantities.gradient
+            )
+        # Not the pseudo-values: on a fold the jackknife gives none.
+        deleted = self._jackknife().replicates
+        return resamples.case_acceleration(-deleted.to_numpy(), -deleted.mean().to_numpy())
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Return bootstrap intervals.
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"percentile", "bca"}
+            Quantiles of the replicates, or Efron's bias-corrected and accelerated ones.
+
+        Returns
+        -------
+        DataFrame with columns 0 and 1
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.bootstrap(rng=0).conf_int(alpha=0.1).round(2)
+               0      1
+        a  56.38  61.14
+        k   0.04   0.04
+        """
+        method = check_choice("method", "bca" if method == "BCa" else method, ("percentile", "bca"))
+        # The replicates of an exact fit differ only by rounding, which has no bias to correct.
+        corrected = method == "bca" and not self._context.solution.is_exact
+        accelerations = self._acceleration if corrected else [None] * len(self._names)
+        if (len(self._values) + 1) * check_alpha(alpha) / 2 < 1:
+            warn(
+                f"{len(self._values)} resamples are too few to reach the tails at alpha={alpha:g}, "
+                f"so the intervals are too short. Use n_resamples of {round(100 / alpha) - 1} or "
+                "more.",
+                InferenceWarning,
+            )
+        columns = zip(self._usable.T, self._quantities.estimate, accelerations, strict=True)
+        limits = [resamples.interval(v, estimate, alpha, a) for v, estimate, a in columns]
+        return frames.interval_table(np.array(limits), self._names)
+
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Any:
+        """Return a statsmodels Summary, with intervals as from `conf_int`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> "bca" in res.bootstrap(rng=0).summary(method="bca").as_text()
+        True
+        """
+        columns = {"estimate": self.params, "bias": self.bias, "std err": self.bse}
+        frame = pd.DataFrame(columns).assign(
+            **frames.limit_columns(self.conf_int(alpha, method).to_numpy(), alpha)
+        )
+        facts = [
+            ("Kind", self._kind),
+            ("Intervals", method),
+            ("No. Resamples", len(self._values)),
+            ("No. Failed", len(self.failed)),
+        ]
+        notes = [caveat.text for caveat in self._context.caveats] + self._notes + self._failures
+        if self._kind in ("wild", "case"):
+            method_used = Method(f"The {self._kind} bootstrap", deletes=self._kind == "case")
+            notes += self._context.support_notes(
+                method_used, self._names, self._quantities.gradient, self._spread.bse
+            )
+        return frames.summary("Bootstrap Results", self._context.heading, facts, [frame], notes)
+
+    def plot(self, params: Any = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw a histogram of the replicates of each of `params`; `ax` needs a single one.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.bootstrap(rng=0).plot("k").axes[0].get_xlabel()
+        'k'
+        """
+        which = positions(params, self._names)
+        return plots.plot_replicates(self.replicates.iloc[:, which], self.params.iloc[which], ax)

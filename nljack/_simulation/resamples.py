@@ -1,0 +1,121 @@
+"""Bootstrap refits, and percentile and BCa intervals (Efron, 1987; Davison and Hinkley, 1997)."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nljack._common import EPS, BoolArray, FloatArray
+from nljack._distributions import normal_cdf, normal_quantile
+from nljack._engine.jobs import Runner, seeded_chunks
+from nljack._engine.problem import Batch, Problem
+from nljack._engine.refit import solve
+from nljack._engine.solution import Solution
+from nljack._engine.solver import Outcome, Settings
+from nljack._geometry.deletion import remaining_share
+from nljack._search.basins import Basins
+
+BOOTSTRAP_KINDS = ("residual", "case", "wild", "parametric")
+# The last step leaves an error near the square of this, far below the Monte Carlo error.
+SIMULATED = Settings(tol=1e-4)
+# Replicates that agree this well are those of a constant.
+_ROUNDING = 16 * EPS
+
+
+def _errors(solution: Solution, kind: str, variance: float) -> FloatArray:
+    """Return the weighted residuals, scaled up to the size of the errors they stand for."""
+    resid = solution.resid
+    if kind == "residual":
+        return np.asarray((resid - resid.mean()) * np.sqrt(len(resid) / solution.df_resid))
+    if kind == "wild":
+        return np.nan_to_num(resid / np.sqrt(remaining_share(solution.q)))
+    return np.sqrt([variance])
+
+
+def resampled_fits(
+    solution: Solution,
+    kind: str,
+    count: int,
+    variance: float,
+    rng: np.random.Generator,
+    runner: Runner,
+) -> Outcome:
+    """Return the fits to `count` resamples; `variance` is that of a parametric one's errors."""
+    problem = solution.problem
+    errors = _errors(solution, kind, variance)
+    starts = (solution.theta, ~solution.spare, Basins(solution))
+    refit = partial(_refit, problem, *starts, kind, solution.fitted, errors)
+    return Outcome.join(
+        list(runner.map(refit, seeded_chunks(count, problem.nobs, rng), "bootstrap"))
+    )
+
+
+def _refit(
+    problem: Problem,
+    start: FloatArray,
+    free: BoolArray,
+    basins: Basins,
+    kind: str,
+    fitted: FloatArray,
+    errors: FloatArray,
+    chunk: tuple[int, Any],
+) -> Outcome:
+    size, seed = chunk
+    rng, shape = np.random.default_rng(seed), (size, problem.nobs)
+    if kind == "case":
+        cells = rng.integers(problem.nobs, size=shape) + problem.nobs * np.arange(size)[:, None]
+        counts = np.bincount(cells.ravel(), minlength=cells.size).reshape(shape)
+        batch = Batch(problem, root_counts=np.sqrt(counts))
+    else:
+        if kind == "residual":
+            drawn = errors[rng.integers(problem.nobs, size=shape)]
+        elif kind == "wild":
+            drawn = errors * (2 * rng.integers(2, size=shape) - 1)
+        else:
+            drawn = errors * rng.standard_normal(shape)
+        batch = Batch(problem, y=fitted + problem.unweigh(drawn))
+    found = solve(batch, np.broadcast_to(start, (size, len(start))), free, SIMULATED)
+    return basins.improve(batch, found, np.zeros(found.theta.shape, dtype=bool))
+
+
+def _third_moment(values: FloatArray) -> FloatArray:
+    """Return sum(v^3) / sum(v^2)^1.5 for each column, ignoring NaN; 0 for a column of zeros."""
+    values = np.nan_to_num(values)
+    size = np.hypot.reduce(values, axis=0)
+    return np.asarray(((values / np.where(size > 0, size, 1)) ** 3).sum(axis=0))
+
+
+def case_acceleration(pseudovalues: FloatArray, mean: FloatArray) -> FloatArray:
+    """Return BCa's acceleration for resampled rows, from the exact jackknife."""
+    return _third_moment(pseudovalues - mean) / 6
+
+
+def error_acceleration(solution: Solution, kind: str, gradient: FloatArray) -> FloatArray:
+    """Return BCa's acceleration for resampled errors: a sixth of the skewness of the score.
+
+    Wild and parametric errors are symmetric, so theirs is 0.
+    """
+    if kind != "residual":
+        return np.zeros(len(gradient))
+    skewness = _third_moment(_errors(solution, kind, 0)) * np.sqrt(solution.problem.nobs)
+    return np.asarray(
+        skewness * _third_moment(solution.q @ (gradient @ solution.tangent.root).T) / 6
+    )
+
+
+def interval(
+    replicates: FloatArray, estimate: float, alpha: float, acceleration: float | None
+) -> Any:
+    """Return the BCa interval of one quantity, or without `acceleration` the percentile one."""
+    replicates = replicates[~np.isnan(replicates)]
+    if len(replicates) < 2:
+        return np.nan, np.nan
+    levels = np.array([alpha / 2, 1 - alpha / 2])
+    if acceleration is not None and np.ptp(replicates) > _ROUNDING * abs(estimate):
+        below = ((replicates < estimate).mean() + (replicates <= estimate).mean()) / 2
+        if not 0 < below < 1:
+            return np.nan, np.nan
+        shifted = normal_quantile(below) + normal_quantile(levels)
+        stretch = np.maximum(1 - acceleration * shifted, 1e-12)
+        levels = normal_cdf(normal_quantile(below) + shifted / stretch)
+    return np.quantile(replicates, levels)

@@ -1,0 +1,1 @@
+"""The file format, and the plain state of models and results."""

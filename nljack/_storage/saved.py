@@ -1,0 +1,125 @@
+"""The plain state of a model and its fit, which `save` and pickle both store.
+
+The state holds what the user gave and what the solver found; everything else is derived again on
+loading. Every later release must read these keys, so add new ones only with a default, and raise
+`archive.FORMAT_VERSION` for any other change.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from nljack._binding.posing import problem_of
+from nljack._binding.specification import Specification
+from nljack._common import listing
+from nljack._engine.solution import Solution
+from nljack._engine.solver import Status
+from nljack._fitted.context import Context
+from nljack._fitted.covariance import Recipe
+from nljack._search.fit import Fit, Rival
+from nljack._storage import archive
+from nljack.errors import InputError, NLJackError, StorageError
+
+Functions = Mapping[str, Callable[..., Any]] | None
+
+
+def _model_state(spec: Specification) -> dict[str, Any]:
+    return {
+        "formula": spec.formula,
+        "data": spec.used_data(),
+        "weights": spec.weights_column or spec.all_weights,
+        "bounds": {name: list(pair) for name, pair in spec.bounds.items()},
+        "fixed": spec.fixed,
+        "submodels": spec.submodels,
+        "functions": list(spec.functions),
+        "missing": spec.missing,
+        "excluded": spec.excluded,
+        "labels": list(spec.labels),
+        "labelled": spec.table.labelled,
+    }
+
+
+def _specification(state: Mapping[str, Any], functions: Functions) -> Specification:
+    if absent := [name for name in state["functions"] if name not in (functions or {})]:
+        raise InputError(
+            f"The saved model calls {listing(absent)}, and a saved file holds no code. "
+            f"Pass it again: NLResults.load(path, functions={{{absent[0]!r}: ...}})."
+        )
+    options = {**state, "functions": functions}
+    spec = Specification(
+        state["formula"],
+        state["data"],
+        state["weights"],
+        options,
+        state["missing"],
+        state["excluded"],
+        rebuilt=True,
+        labelled=state.get("labelled", True),
+    )
+    if list(spec.labels) != state["labels"]:
+        raise StorageError(
+            f"The saved parameters are {listing(state['labels'])}, but the model now has "
+            f"{listing(spec.labels)}. Fit it again."
+        )
+    return spec
+
+
+def encode_model(spec: Specification) -> bytes:
+    """Return a model, without its functions, as bytes."""
+    return archive.encode({"model": _model_state(spec)})
+
+
+def decode_model(data: bytes, functions: Functions) -> Specification:
+    """Undo `encode_model`."""
+    return _specification(archive.decode(data)["model"], functions)
+
+
+def state_of(context: Context) -> dict[str, Any]:
+    """Return the state of a fit."""
+    fit = context.fit
+    return {
+        "model": _model_state(context.spec),
+        "covariance": context.recipe._asdict(),
+        "fit": {
+            "params": fit.solution.theta,
+            "ssr": fit.solution.ssr,
+            "status": fit.status.name,
+            "history": fit.history,
+            "capped": fit.capped,
+            "abandoned": None if fit.abandoned is None else fit.abandoned.name,
+            "rival": fit.rival and fit.rival._asdict(),
+        },
+    }
+
+
+def context_from(state: Mapping[str, Any], functions: Functions) -> Context:
+    """Undo `state_of`, and check that the rebuilt curve is the one that was saved."""
+    try:
+        spec, facts = _specification(state["model"], functions), state["fit"]
+        solution = Solution(
+            problem_of(spec), np.array(facts["params"], dtype=float).reshape(len(spec.labels))
+        )
+        abandoned = facts["abandoned"] and Status[facts["abandoned"]]
+        rival = facts["rival"] and Rival(**facts["rival"])
+        fit = Fit(
+            solution, Status[facts["status"]], facts["history"], facts["capped"], abandoned, rival
+        )
+        context, ssr = Context(spec, fit, Recipe(**state["covariance"])), float(facts["ssr"])
+    except NLJackError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise StorageError(
+            f"The file is not a whole nljack result ({error!r}). Save it again."
+        ) from error
+    if not abs(solution.ssr - ssr) <= 1e-6 * ssr + 1e4 * solution.floor:
+        cause = (
+            "The functions passed are not those it was fitted with."
+            if functions
+            else "The file was altered."
+        )
+        raise StorageError(
+            f"The saved fit has a sum of squares of {ssr:.8g}, but now gives {solution.ssr:.8g}. "
+            f"{cause}"
+        )
+    return context

@@ -1,1 +1,0 @@
-"""Private: leverage, influence and curvature, on arrays."""

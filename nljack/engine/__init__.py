@@ -1,1 +1,0 @@
-"""Private: the batched solver and the start search. Arrays in, arrays out."""

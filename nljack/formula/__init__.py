@@ -1,1 +1,0 @@
-"""Private: from text and a table to a mean function with its derivatives."""

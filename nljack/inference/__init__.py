@@ -1,1 +1,0 @@
-"""Private: covariances, tests, profiles, regions and predictions, on arrays."""

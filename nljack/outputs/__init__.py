@@ -1,1 +1,0 @@
-"""Private: the labelled objects that the methods of a fit return."""

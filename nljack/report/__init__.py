@@ -1,1 +1,0 @@
-"""Private: summary tables and figures, from labelled numbers."""

@@ -1,1 +1,0 @@
-"""Private: jackknives, bootstraps and simulations, on arrays."""

@@ -1,0 +1,66 @@
+"""The scripts in docs/examples run, print the papers' numbers and draw their figures."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
+# How many figures each draws, and some numbers from published.json that it must print.
+PAPERS = {
+    "fox1978": (4, ["0.6895", "0.2116 0.4461 7.0161", "5.0823 7.8630 33.4936", "likelihood"]),
+    "hinkley1977": (3, ["0.859", "1.101 0.161", "0.692 0.824", "18.9356 0.0236", "18.8766"]),
+    "kahng2007": (2, ["0.0448", "0.978 0.960 0.960", "3.826"]),
+    "obiora2013": (2, ["56.08298", "3003 58.51476 -0.03953 30.75165", "fewer residuals"]),
+    "turgeon": (3, ["-0.07131 0.00800 -0.07931 0.10553", "0.78285 0.14252", "not smooth"]),
+}
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """Return a function that runs an example in an empty folder, and gives what it printed."""
+
+    def run(name, *arguments):
+        script = str(EXAMPLES / f"{name}.py")
+        monkeypatch.setattr(sys, "argv", [script, *arguments])
+        runpy.run_path(script, run_name="__main__")
+        return " ".join(capsys.readouterr().out.split())
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
+    pyplot.switch_backend("agg")
+    yield run
+    pyplot.close("all")
+
+
+def test_every_script_is_covered():
+    assert {path.stem for path in EXAMPLES.glob("*.py")} == {*PAPERS, "quickstart", "common"}
+
+
+def test_quickstart_needs_no_matplotlib_and_writes_nothing(run, monkeypatch, tmp_path):
+    for module in [name for name in sys.modules if name.partition(".")[0] == "matplotlib"]:
+        monkeypatch.setitem(sys.modules, module, None)
+    printed = run("quickstart")
+    for text in ["theta1 0.21159", "Jackknife Results", "0.21032 0.029025", "(0.2, 0.5): True"]:
+        assert text in printed
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_a_paper_prints_its_tables_and_saves_its_figures(run, tmp_path, name):
+    count, expected = PAPERS[name]
+    printed = run(name, "figures")
+    assert [text for text in expected if text not in printed] == []
+    images = [pyplot.imread(path) for path in (tmp_path / "figures").iterdir()]
+    assert len(images) == count
+    assert all(image.min() < image.max() for image in images)
+
+
+def test_without_a_folder_the_figures_are_shown(run, monkeypatch, tmp_path):
+    shown, before = [], set(pyplot.get_fignums())
+    monkeypatch.setattr(pyplot, "show", lambda: shown.extend(set(pyplot.get_fignums()) - before))
+    run("kahng2007")
+    assert len(shown) == 2
+    assert not list(tmp_path.iterdir())
