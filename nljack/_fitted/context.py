@@ -12,7 +12,7 @@ from nljack._binding.specification import Specification
 from nljack._common import FloatArray, warn
 from nljack._display.frames import by_name
 from nljack._engine.solution import Solution
-from nljack._fitted import notes
+from nljack._fitted import notes, search_notes
 from nljack._fitted.covariance import Recipe, Wald
 from nljack._fitted.support_notes import Method, quantity_notes
 from nljack._geometry.curvature import Curvature
@@ -61,9 +61,9 @@ class Context:
         return Curvature(self.solution, self.wald.variance)
 
     @cached_property
-    def caveats(self) -> list[notes.Caveat]:
+    def caveats(self) -> list[search_notes.Caveat]:
         """What is wrong with the fit itself."""
-        return notes.caveats(self.fit, self.spec.labels)
+        return search_notes.caveats(self.fit, self.spec.labels)
 
     @cached_property
     def covariance_notes(self) -> list[str]:

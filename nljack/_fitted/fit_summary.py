@@ -9,7 +9,7 @@ from nljack._common import check_alpha, rows_phrase
 from nljack._display import frames
 from nljack._distributions import t_pvalue
 from nljack._engine.solver import Status
-from nljack._fitted import notes, support_notes
+from nljack._fitted import notes, search_notes, support_notes
 from nljack._fitted.context import Context
 from nljack._fitted.goodness import Goodness
 from nljack._fitted.wald_notes import nonlinearity_notes
@@ -74,7 +74,7 @@ def _notes(context: Context) -> list[str]:
     spec, solution = context.spec, context.solution
     found = [caveat.text for caveat in context.caveats] + context.covariance_notes
     found += spec.notes
-    found += notes.remarks(context.fit, spec.labels)
+    found += search_notes.remarks(context.fit, spec.labels)
     if context.recipe.groups is not None and (clusters := context.recipe.groups.max() + 1) < 10:
         found.append(
             f"With only {clusters} clusters these standard errors tend to be too small. Compare "

@@ -8,7 +8,7 @@ import numpy as np
 from nljack._common import BoolArray
 from nljack._distributions import joint_quantile
 from nljack._fitted.covariance import Recipe
-from nljack._fitted.notes import named
+from nljack._fitted.phrases import named
 from nljack._fitted.wald_misses import Misses, estimates
 from nljack._geometry.curvature import Curvature
 

@@ -21,7 +21,7 @@ from nljack._engine.jobs import Runner
 from nljack._engine.solver import Outcome, Status
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import estimable, is_differenced
-from nljack._fitted.notes import named
+from nljack._fitted.phrases import named
 from nljack._fitted.support_notes import Method, joint_notes
 from nljack._geometry import deletion
 from nljack._jackknife import exact
