@@ -31,6 +31,7 @@ def run(monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(EXAMPLES)
     pyplot.switch_backend("agg")
+    pyplot.close("all")  # now: a test may hide matplotlib, and then its figures cannot close
     yield run
     pyplot.close("all")
 
