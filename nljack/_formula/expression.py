@@ -69,6 +69,9 @@ class Expression:
         # Pairs of a parameter that shifts an angle by the same amount in every row, and the rate.
         rates = [(j, graph.derivative(a, j)) for a in self.angles for j in graph.parameters[a]]
         self.phases = tuple(pair for pair in rates if not graph.has_data[pair[1]])
+        # Nodes that should be positive, where several parameter values give the same curve.
+        # They hold parameters and may hold columns, so they can differ from row to row.
+        self.conventions: tuple[int, ...] = ()
         self.numeric = any(
             node.op == "call" and graph.parameters[i] for i, node in enumerate(graph.nodes)
         )
