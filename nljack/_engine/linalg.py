@@ -6,6 +6,11 @@ import numpy as np
 
 from nljack._common import BoolArray, FloatArray
 
+# A column shorter than this counts as zero: its inverse, times anything, would overflow.
+_VANISHED = 1e-290
+# Rounds of putting coefficients on their bounds. More seldom change the answer.
+_BOUND_ROUNDS = 3
+
 
 def column_norms(matrix: FloatArray) -> FloatArray:
     """Return the lengths of the columns, even where their squares would overflow."""
@@ -74,7 +79,7 @@ def principal_axes(triangle: FloatArray, held: BoolArray, least: FloatArray | No
     p = held.shape[1]
     norms = column_norms(triangle[:, :p, :p])
     norms = norms if least is None else np.fmax(norms, least)
-    norms = np.where(norms > 1e-290, norms, 1.0)
+    norms = np.where(norms > _VANISHED, norms, 1.0)
     inverse = ~held / norms
     scaled = triangle[:, :p, :p] * inverse[:, None]
     if held.any():
@@ -93,7 +98,7 @@ def solve_bounded(
     feasible but may not be the best. The solver's own steps release it.
     """
     fixed = np.zeros(held.shape)
-    for _ in range(3):
+    for _ in range(_BOUND_ROUNDS):
         rest = triangle.copy()
         rest[:, :, -1] -= np.einsum("bij,bj->bi", triangle[:, :, :-1], fixed)
         axes = principal_axes(rest, held, None)

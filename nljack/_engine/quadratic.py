@@ -12,6 +12,20 @@ from nljack._engine.problem import Local
 _SAFE_PIVOT = 1e-10
 # Curvature of the column-scaled problem below this is none: it vanishes only with the gradient.
 FLAT = 1e-6
+# Downward curvature of the column-scaled problem below this is rounding.
+_LEVEL = 1e-10
+# On a ridge the slope is below this share of what the curvature gives over the residuals' length,
+_RIDGE_SLOPE = 1e-5
+# and the step off it goes this share of that length: far enough for the slope to take over.
+_RIDGE_STEP = 0.3
+
+
+class Step(NamedTuple):
+    """The step to the bottom of each of B quadratic models."""
+
+    u: FloatArray
+    fall: FloatArray  # in the sum of squares, as the model predicts it
+    pivot: FloatArray  # the least, relative to its size; positive if the model has a bottom
 
 
 class Quadratic(NamedTuple):
@@ -29,10 +43,10 @@ class Quadratic(NamedTuple):
     flat: BoolArray  # some change in the parameters changes nothing
     ridge: BoolArray  # no slope along a direction that curves down
 
-    def solve(self, matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return the step u, the fall it predicts, and the least relative pivot."""
+    def solve(self, matrix: FloatArray) -> Step:
+        """Return the step of the model with this matrix."""
         u, pivots = solve_symmetric(matrix, self.gradient)
-        return u, (u * self.gradient).sum(axis=1), (pivots / self.size).min(axis=1)
+        return Step(u, (u * self.gradient).sum(axis=1), (pivots / self.size).min(axis=1))
 
     def step(self, u: FloatArray) -> FloatArray:
         """Return the change in the parameters for u."""
@@ -102,10 +116,10 @@ def leave_ridges(
     slope = np.einsum("bi,bi->b", direction, model.gradient[which])
     reach = np.sqrt(ssr[which])
     level, ridge = np.zeros_like(suspect), np.zeros_like(suspect)
-    level[which] = down < 1e-10
-    ridge[which] = (down >= 1e-10) & (np.abs(slope) <= 1e-5 * down * reach)
+    level[which] = down < _LEVEL
+    ridge[which] = (down >= _LEVEL) & (np.abs(slope) <= _RIDGE_SLOPE * down * reach)
     push = ridge[which] * down
     gradient, gauss = model.gradient.copy(), model.gauss.copy()
-    gradient[which] += (np.copysign(push, slope) * 0.3 * reach)[:, None] * direction
+    gradient[which] += (np.copysign(push, slope) * _RIDGE_STEP * reach)[:, None] * direction
     gauss[which] += push[:, None, None] * direction[:, None] * direction[:, :, None]
     return model._replace(gradient=gradient, gauss=gauss, ridge=ridge), level

@@ -10,7 +10,15 @@ from nljack._engine.solver import Outcome, Settings, Status, Trace, iterate
 
 # Kinks are rounded over this share of the range of their switch, then over half of it.
 _KINK_WIDTH = 1e-6
-_CAREFUL_MAXITER = 100
+# The last step is taken unseen, and it might cross a kink. At this many standard errors no matter.
+_KINK_TOL = 1e-8
+# Moving on from a kink must gain this share of the sum of squares, and more if it then fails to
+# converge: creeping nearer the same kink gains a trifle for ever.
+_ONWARD_GAIN, _CREEPING_GAIN = 1e-10, 1e-8
+_KINK_PROBES = 50  # problems whose switches are evaluated, to find their range
+# Sums of squares that differ by less than this share are those of one minimum, found twice.
+SAME_SSR = 1e-9
+_CAREFUL_MAXITER, _HELD_MAXITER, _ONWARD_MAXITER = 100, 60, 15
 _CELLS = 1_000_000  # problems times rows scored at once
 _BESIDE = 1e-9  # a value within this share of its bound has not really left it
 
@@ -29,8 +37,7 @@ def solve(
     """
     mean = batch.problem.mean
     if mean.expression.switches:
-        # The last step is taken unseen, and it might cross a kink.
-        settings = settings._replace(tol=min(settings.tol, 1e-8))
+        settings = settings._replace(tol=min(settings.tol, _KINK_TOL))
     outcome = iterate(batch, start, free, settings, trace)
     if batch.problem.bounded:
         _leave_steep_bounds(batch, outcome, np.broadcast_to(free, start.shape), settings)
@@ -79,7 +86,7 @@ def _leave_steep_bounds(
             rungs[:, :, j] += inwards * LADDER
             points, ssr = scored(batch.take(which), problem.clip(rungs), free[which])
             best = points[np.arange(len(which)), ssr.argmin(axis=1)]
-            lower = ssr.min(axis=1) < outcome.ssr[which] * (1 - _BESIDE)
+            lower = ssr.min(axis=1) < outcome.ssr[which] * (1 - SAME_SSR)
             which = which[lower]
             outcome.put(which, iterate(batch.take(which), best[lower], free[which], settings))
 
@@ -114,7 +121,7 @@ def minimise_rest(
     best = np.arange(size), ssr.argmin(axis=1)
     if not (free & ~problem.mean.linear).any() and np.isinf([problem.lower, problem.upper]).all():
         return Outcome(points[best], ssr[best], np.zeros(size, dtype=np.intp))
-    found = solve(batch, points[best], free, Settings(least_change=trifle), patience=60)
+    found = solve(batch, points[best], free, Settings(least_change=trifle), patience=_HELD_MAXITER)
     idle = (found.status > Status.SINGULAR) & (ssr[best] <= found.ssr + trifle)
     found.theta[idle], found.ssr[idle] = points[best][idle], ssr[best][idle]
     return found
@@ -132,7 +139,7 @@ def _settle_on_kinks(
     mean = problem.mean
     settings = settings._replace(maxiter=_CAREFUL_MAXITER)
     with np.errstate(all="ignore"):
-        switches = mean.nodes(mean.expression.switches, stalled.theta[:50])
+        switches = mean.nodes(mean.expression.switches, stalled.theta[:_KINK_PROBES])
         ranges = [np.nanmedian(np.ptp(s, axis=-1)) or np.abs(s).max() or 1.0 for s in switches]
     ends = [stalled]
     for share in (_KINK_WIDTH, _KINK_WIDTH / 2):
@@ -141,12 +148,11 @@ def _settle_on_kinks(
     _, wide, narrow = ends
     theta = np.clip(2 * narrow.theta - wide.theta, problem.lower, problem.upper)
     settled = Outcome(theta, batch.ssr(theta), np.maximum(wide.status, narrow.status))
-    worse = ~(settled.ssr <= stalled.ssr * (1 + 1e-9)) | (settled.status > Status.SINGULAR)
+    worse = ~(settled.ssr <= stalled.ssr * (1 + SAME_SSR)) | (settled.status > Status.SINGULAR)
     settled.put(worse, stalled.take(worse))
     # Rounding can leave a tiny dip where the true kink has none. Then the solver moves on.
-    onward = iterate(batch, settled.theta, free, settings._replace(maxiter=15))
-    # If it only creeps nearer the same kink, it gains a trifle and never converges.
-    trifle = np.where(onward.status > settled.status, 1e-8, 1e-10)
+    onward = iterate(batch, settled.theta, free, settings._replace(maxiter=_ONWARD_MAXITER))
+    trifle = np.where(onward.status > settled.status, _CREEPING_GAIN, _ONWARD_GAIN)
     better = (onward.ssr < settled.ssr * (1 - trifle)) | (onward.status < settled.status)
     settled.put(better, onward.take(better))
     return settled
