@@ -1,6 +1,5 @@
 """Everything the user said about a model, checked and bound to the rows in use."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from nljack._binding.names import check_for_slips, find_parameters
+from nljack._binding.options import by_name, check_functions, snapshot
+from nljack._binding.rows import check_weights, incomplete_rows, not_finite_error
 from nljack._binding.submodels import Submodel
 from nljack._binding.table import Table
 from nljack._common import (
@@ -22,7 +23,7 @@ from nljack._common import (
 )
 from nljack._formula.expression import check_calls, compile_expression
 from nljack._formula.mean import Link, Mean
-from nljack._formula.operations import ARITY, COMPARISONS
+from nljack._formula.operations import COMPARISONS
 from nljack._formula.parser import Syntax, parse_formula
 from nljack._formula.program import Precisions
 from nljack.errors import DataError, InputError
@@ -52,13 +53,13 @@ class Specification:
     ) -> None:
         self.formula, self.missing = formula, check_choice("missing", missing, ("drop", "raise"))
         self.response, self.syntax = parse_formula(formula)
-        self.data = _snapshot(data)
+        self.data = snapshot(data)
         table = self.table = Table(self.data, labelled)
         self.bounds, self.fixed, self.submodels, self.functions = (
-            _mapping(name, options.get(name)) for name in _OPTIONS
+            by_name(name, options.get(name)) for name in _OPTIONS
         )
         self.fixed = {name: check_number(f"fixed[{name!r}]", v) for name, v in self.fixed.items()}
-        self._check_functions()
+        check_functions(self.functions, (self.response, self.syntax))
         check_calls(self.syntax, self.functions)
         self.parameters = find_parameters(self.response, self.syntax, table, self.fixed)
         self.predictors = tuple(name for name in self.syntax.names if name in table)
@@ -128,44 +129,17 @@ class Specification:
         ]
         return counts + [note for design in self.designs.values() for note in design.notes]
 
-    def _check_functions(self) -> None:
-        terms = (*self.response.terms, *self.syntax.terms) if self.functions else ()
-        for name, function in self.functions.items():
-            if not callable(function):
-                raise InputError(f"functions[{name!r}] must be a function, not {function!r}.")
-            if name in ARITY:
-                raise InputError(f"{name!r} is a built-in function. Give yours another name.")
-            if not any(term.kind == "call" and term.text == name for term in terms):
-                raise InputError(
-                    f"functions has {name!r}, which the formula never calls. "
-                    f"Write {name}(...) in the formula, or leave it out."
-                )
-
     def _choose_rows(self) -> None:
         """Make the one mask that every column, the weights and the sub-models share."""
         gaps = {f"column {name!r}": np.isnan(v) for name, v in self._numeric.items()}
         gaps |= {f"column {name!r}": v.isna().to_numpy() for name, v in self._plain.items()}
         weights, labels = self.all_weights, self.table.index
         if weights is not None:
+            check_weights(weights, labels)
             gaps["the weights"] = np.isnan(weights)
-            if (bad := (weights < 0) | np.isinf(weights)).any():
-                raise DataError(
-                    f"The weights are negative or infinite in {rows_phrase(labels[bad])}. "
-                    "A weight is 1/variance: make it finite and positive, or 0 to leave a row out."
-                )
         if self.excluded is not None:
             gaps["the groups"] = self.excluded
-        absent = np.logical_or.reduce(list(gaps.values()))
-        if absent.any() and (self.missing == "raise" or absent.all()):
-            where = max(gaps, key=lambda name: gaps[name].sum())
-            remedy = (
-                "No complete row is left."
-                if absent.all()
-                else "Fill them in, or use missing='drop'."
-            )
-            raise DataError(
-                f"Values are missing from {where} in {rows_phrase(labels[gaps[where]])}. {remedy}"
-            )
+        absent = incomplete_rows(gaps, labels, self.missing)
         self.kept: BoolArray = ~absent if weights is None else ~absent & (weights > 0)
         self.nmissing = int(absent.sum())
         self.nweightless = len(labels) - self.nmissing - int(self.kept.sum())
@@ -255,32 +229,7 @@ class Specification:
 
     def not_finite(self, mean: Mean, points: FloatArray, side: str = "mean") -> DataError:
         """Return the error for a side of the formula that is not finite at any of `points`."""
-        syntax, nodes = mean.expression.syntax, mean.expression.term_nodes
-        broken = ~np.isfinite(mean.values(points))
-        best = int(broken.sum(axis=1).argmin())
-        if not broken[best].any():
-            return DataError(
-                "The sum of squares or its gradient is not finite for any parameters tried. "
-                "Rescale the data to moderate numbers, or give start_params."
-            )
-        if refusal := mean.refusal(points[best]):
-            return DataError(f"The {side} could not be computed. {refusal}")
-        with np.errstate(all="ignore"):
-            values = mean.take(np.flatnonzero(broken[best])[:1]).nodes(nodes, points[best][None])
-        at = len(nodes) - 1
-        while deeper := [a for a in syntax.terms[at].args if not np.isfinite(values[a]).all()]:
-            at = deeper[0]
-        free = bool(mean.expression.graph.parameters[nodes[at]])
-        tried = " for the parameters tried" if free else ""
-        remedy = "Correct or remove those rows, or change the formula" + (
-            ", or give other parameter values." if free else "."
-        )
-        rows = rows_phrase(self.index[broken[best]])
-        message = (
-            f"The {side} is not finite in {rows}: {syntax.excerpt(at)} is "
-            f"{np.ravel(values[at])[0]} there{tried}. {remedy}"
-        )
-        return DataError(str(syntax.error(message, syntax.terms[at])))
+        return not_finite_error(mean, points, side, self.index)
 
     def check_name(self, name: Any, argument: str, known: Sequence[str]) -> None:
         """Refuse a `name`, given in `argument`, that is not among the `known` parameters."""
@@ -367,24 +316,3 @@ def _precisions(syntax: Syntax, names: Sequence[str], table: Table) -> Precision
         return {}
     types = {name: table.precision(name) for name in names}
     return {name: dtype for name, dtype in types.items() if dtype != np.float64}
-
-
-def _snapshot(data: Any) -> Any:
-    if isinstance(data, Mapping):
-        return {name: _snapshot(column) for name, column in data.items()}
-    return (
-        data.copy()
-        if isinstance(data, pd.DataFrame | pd.Series)
-        else copy.copy(data)
-        if hasattr(data, "__len__")
-        else data
-    )
-
-
-def _mapping(argument: str, value: Any) -> dict[str, Any]:
-    if value is None:
-        return {}
-    value = value.to_dict() if isinstance(value, pd.Series) else value
-    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
-        raise InputError(f"{argument} must be a dict keyed by name, not {value!r}.")
-    return dict(value.items())
