@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from nljack._binding.cells import as_number, clean_name, is_text, spelling
-from nljack._binding.vectors import as_floats, distinct_cells
-from nljack._common import FloatArray, IntArray
+from nljack._binding.vectors import Vector, as_floats, distinct_cells
+from nljack._common import BoolArray, FloatArray, IntArray
 
 
-def as_labels(values: Any, subject: str) -> pd.Series:
+def as_labels(values: Vector, subject: str) -> pd.Series:
     """Return the labels that `Table.plain` describes."""
     by_value = labels_by_value(values, subject)
     if values.dtype.kind in "biuf" or isinstance(by_value.dtype, pd.CategoricalDtype):
@@ -24,7 +24,7 @@ def as_labels(values: Any, subject: str) -> pd.Series:
     return _categorical(codes, ["" if cell is None else cell for cell in spelled])
 
 
-def labels_by_value(values: Any, subject: str) -> pd.Series:
+def labels_by_value(values: Vector, subject: str) -> pd.Series:
     """Return labels in which text that stands for numbers has become those numbers."""
     floats = as_floats(values) if values.dtype.kind not in "biu" else None
     if floats is not None:
@@ -58,7 +58,7 @@ def _narrowed(floats: FloatArray) -> pd.Series:
     return pd.Series(floats)
 
 
-def _with_gaps(values: Any, missing: Any) -> pd.Series:
+def _with_gaps(values: Vector, missing: BoolArray) -> pd.Series:
     if not missing.any():
         return pd.Series(values)
     nullable = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray

@@ -1,11 +1,12 @@
 """Functions of the parameters, given as text or as a callable, with their derivatives."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from nljack._binding.specification import Specification
 from nljack._common import FloatArray, listing, suggestion
@@ -24,16 +25,16 @@ _UNDEFINED = (ArithmeticError, LookupError, RuntimeError, ValueError, NLJackErro
 class UserFunction:
     """A user's callable that gives a number or a vector. Its value at `first` fixes the labels."""
 
-    def __init__(self, function: Callable[[Any], Any], first: Any, role: str) -> None:
+    def __init__(self, function: Callable[[Any], object], first: object, role: str) -> None:
         self._function, self._role = function, role
         with np.errstate(all="ignore"):
             self.first, self._labels = self._vector(function(first))
         name, size = getattr(function, "__name__", role), len(self.first)
         name = name if name.isidentifier() else role
-        numbered = [name] if size == 1 else [f"{name}[{k}]" for k in range(size)]
-        self.names: list[Any] = self._labels or numbered
+        numbered: list[Hashable] = [name] if size == 1 else [f"{name}[{k}]" for k in range(size)]
+        self.names: list[Hashable] = self._labels or numbered
 
-    def attempt(self, argument: Any) -> tuple[FloatArray, str]:
+    def attempt(self, argument: object) -> tuple[FloatArray, str]:
         """Return the values in the order of `names`, NaN where undefined, and any exception."""
         undefined = np.full(len(self.names), np.nan)
         try:
@@ -48,7 +49,7 @@ class UserFunction:
             values = np.array([by_label.get(label, np.nan) for label in self._labels])
         return values if len(values) == len(self.names) else undefined, ""
 
-    def _vector(self, result: Any) -> tuple[FloatArray, list[Any] | None]:
+    def _vector(self, result: object) -> tuple[FloatArray, list[Hashable] | None]:
         labels = list(result.keys()) if isinstance(result, Mapping | pd.Series) else None
         try:
             values = np.asanyarray(list(result.values()) if isinstance(result, Mapping) else result)
@@ -80,7 +81,7 @@ class Derived:
                 f"of the parameter Series, not {func!r}."
             )
         self._parts: list[_Text | _Callable] = []
-        self.names: list[Any] = []
+        self.names: list[Hashable] = []
         for name, f in named.items():
             part = _Text(f, spec) if isinstance(f, str) else _Callable(f, spec.labels, theta)
             self._parts.append(part)
@@ -142,7 +143,7 @@ class _Text:
 
 class _Callable:
     def __init__(
-        self, function: Callable[..., Any], labels: Sequence[str], theta: FloatArray
+        self, function: Callable[[pd.Series], object], labels: Sequence[str], theta: FloatArray
     ) -> None:
         self._index = pd.Index(labels)
         try:
@@ -154,10 +155,10 @@ class _Callable:
             ) from error
         self.names = self._function.names
 
-    def _series(self, theta: Any) -> pd.Series:
+    def _series(self, theta: ArrayLike) -> pd.Series:
         return pd.Series(np.array(theta), index=self._index)
 
-    def _value(self, theta: Any) -> FloatArray:
+    def _value(self, theta: ArrayLike) -> FloatArray:
         return self._function.attempt(self._series(theta))[0]
 
     def values(self, theta: FloatArray) -> FloatArray:

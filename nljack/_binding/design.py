@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,15 @@ from nljack._binding.factors import MAX_COLUMNS, OUTERMOST, Call, Column, is_con
 from nljack._binding.levels import matcher, observed_levels, printable
 from nljack._binding.patsy_errors import reported_as
 from nljack._binding.table import Table
-from nljack._common import FloatArray, IntArray, in_turn, listing, load, rows_phrase
+from nljack._common import BoolArray, FloatArray, IntArray, in_turn, listing, load, rows_phrase
 from nljack.errors import DataError
 
 if TYPE_CHECKING:
+    from patsy import DesignInfo
+
     from nljack._binding.submodels import Submodel
+
+Factor: TypeAlias = FloatArray | pd.Categorical
 
 
 class Design:
@@ -37,11 +41,13 @@ class Design:
     @in_turn
     def __init__(self, submodel: "Submodel", table: Table) -> None:
         self._submodel, self._subject = submodel, submodel.subject
-        self._levels: dict[str, list[Any]] = {}  # By the source text of a factor.
-        self._transforms: dict[Call, Any] = {}
-        self._compared: dict[Call, list[Any]] = {}
+        self._levels: dict[str, list[object]] = {}  # By the source text of a factor.
+        self._transforms: dict[Call, Any] = {}  # patsy's, which share no class
+        self._compared: dict[Call, list[object]] = {}
         self._texts: dict[str, set[str]] = {}  # By column, if its labels are all text.
-        self._precisions: dict[str, Any] = {}  # By column, if it is float32 or float16.
+        self._precisions: dict[
+            str, type[np.floating]
+        ] = {}  # By column, if it is float32 or float16.
         self.factors: tuple[str, ...] = ()
         self.notes: list[str] = []
         if not len(table):
@@ -103,7 +109,7 @@ class Design:
             levels = [levels[i] for i in order]
         self._levels[code] = levels
 
-    def _learn_column(self, name: str, table: Table) -> list[Any]:
+    def _learn_column(self, name: str, table: Table) -> list[object]:
         """Record that a column is used as a category, and return its levels."""
         self.factors = tuple(dict.fromkeys((*self.factors, name)))
         written = table.written(name)
@@ -114,21 +120,21 @@ class Design:
             self._precisions[name] = written.dtype.type
         return observed_levels(table.plain(name))
 
-    def _finder(self, tree: Column | Call, levels: list[Any]) -> Callable[[Any], int]:
+    def _finder(self, tree: Column | Call, levels: list[object]) -> Callable[[object], int]:
         """Return a `matcher` that first rounds a number as the column of the fit was rounded."""
         find = matcher(levels)
         precision = self._precisions.get(tree.name) if isinstance(tree, Column) else None
         if precision is None:
             return find
 
-        def find_rounded(label: Any) -> int:
+        def find_rounded(label: object) -> int:
             number = as_number(label)
             with np.errstate(over="ignore"):
                 return -1 if number is None else find(float(precision(number)))
 
         return find_rounded
 
-    def _check_is_category(self, name: str, levels: list[Any]) -> None:
+    def _check_is_category(self, name: str, levels: list[object]) -> None:
         """Refuse a quantity that a stray "n.d." or its type would turn into a category."""
         odd = [level for level in levels if isinstance(level, str) and as_number(level) is None]
         numeric = [s for s in levels if as_number(str(s).replace(",", ".")) is not None]
@@ -141,7 +147,7 @@ class Design:
                 "if it is a category."
             )
 
-    def _values(self, table: Table) -> dict[str, Any]:
+    def _values(self, table: Table) -> dict[str, Factor]:
         """Return each factor as a float array or a Categorical."""
         values = {}
         for code, tree in self._submodel.trees.items():
@@ -154,7 +160,9 @@ class Design:
                 values[code] = self._finite(self._numbers(tree, table, code), table, code)
         return values
 
-    def _codes(self, tree: Column | Call, levels: list[Any], table: Table, code: str) -> IntArray:
+    def _codes(
+        self, tree: Column | Call, levels: list[object], table: Table, code: str
+    ) -> IntArray:
         labels = self._labels(tree, table, code)
         # pandas has no index of float16.
         positions, distinct = pd.factorize(
@@ -202,8 +210,9 @@ class Design:
             result = tree.function(*arguments)
         return result.astype(np.float64) if is_condition(tree) else result
 
-    def _has_label(self, tree: Call, table: Table, code: str) -> Any:
+    def _has_label(self, tree: Call, table: Table, code: str) -> BoolArray:
         column, label = tree.arguments[0], tree.options["label"]
+        assert isinstance(column, Column)  # Only a column is compared with a label.
         name = column.name
         if tree not in self._compared:
             self._compared[tree] = self._learn_column(name, table)
@@ -214,7 +223,7 @@ class Design:
                 f"{code} in the {self._subject} names {label!r}, but column {name!r} holds "
                 f"only {listing(levels, most=20)}."
             )
-        return self._codes(column, levels, table, code) == position
+        return np.asarray(self._codes(column, levels, table, code) == position)
 
     def _transform(self, tree: Call, values: FloatArray, code: str) -> FloatArray:
         import patsy
@@ -232,7 +241,7 @@ class Design:
             result = self._transforms[tree].transform(values, **tree.options)
         return np.asarray(result, dtype=np.float64)
 
-    def _finite(self, values: Any, table: Table, code: str) -> Any:
+    def _finite(self, values: FloatArray, table: Table, code: str) -> FloatArray:
         bad = ~np.isfinite(values)
         if bad.any():
             rows = rows_phrase(table.index[bad.reshape(len(table), -1).any(axis=1)])
@@ -242,7 +251,7 @@ class Design:
             )
         return values
 
-    def _layout(self, values: dict[str, Any]) -> Any:
+    def _layout(self, values: dict[str, Factor]) -> "DesignInfo":
         """Return patsy's DesignInfo, which it can work out from a sample of each factor."""
         import patsy
         from patsy.builtins import C
@@ -250,7 +259,7 @@ class Design:
         terms = self._submodel.terms
         sample, widths = {}, {}
         for code, value in values.items():
-            if code in self._levels:
+            if not isinstance(value, np.ndarray):
                 levels = value.categories.tolist()
                 sample[code] = C(levels, self._contrast(code, levels), levels)
                 widths[code] = len(levels)
@@ -274,7 +283,7 @@ class Design:
             f"{widths[code]:,}. Use fewer levels or interactions, and no C() around a quantity."
         )
 
-    def _contrast(self, code: str, printed: list[Any]) -> Any:
+    def _contrast(self, code: str, printed: list[object]) -> object:
         """Return a factor's contrast, with the level that it names matched by label."""
         inner, options = unwrapped(self._submodel.trees[code])
         contrast: Any = options.get("contrast")
@@ -292,7 +301,7 @@ class Design:
             f"{listing(printed, most=20)}."
         )
 
-    def _assemble(self, values: dict[str, Any], table: Table) -> FloatArray:
+    def _assemble(self, values: dict[str, Factor], table: Table) -> FloatArray:
         import patsy
 
         if not values:

@@ -79,7 +79,7 @@ class Call:
     """A function or operator, with its arguments."""
 
     function: np.ufunc | str  # A string is a key of _OPTIONS, or "==" or "!=" with a label.
-    arguments: tuple[Any, ...]  # Each is a Column, a Call or a float.
+    arguments: tuple["Column | Call | float", ...]
     options: dict[str, Any] = field(default_factory=dict)
 
 
@@ -116,7 +116,7 @@ class FactorReader:
             raise self._refuse(f"more than {MAX_DEPTH} operations are chained or nested.")
         match node:
             case ast.Constant(int() | float() as value):
-                return self._finite(as_number(value))
+                return self._finite(as_number(value) or 0)
             case ast.Name("pi") if "pi" not in self._names:
                 return math.pi
             case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
@@ -156,7 +156,7 @@ class FactorReader:
             self.columns += (name,)
         return Column(name)
 
-    def _finite(self, value: Any) -> float:
+    def _finite(self, value: float) -> float:
         if not math.isfinite(value):
             raise self._refuse("a constant is too large or is not defined.")
         return float(value)
@@ -201,7 +201,7 @@ class FactorReader:
             raise self._refuse(f"{name}() needs a column as its first argument.")
         return Call(name, (argument,), options)
 
-    def _option(self, node: ast.expr, depth: int) -> Any:
+    def _option(self, node: ast.expr, depth: int) -> object:
         """Return the value of an argument that must not depend on the data."""
         import patsy
 
@@ -232,8 +232,9 @@ def _well_escaped(literal: str) -> str:
 
 def unwrapped(tree: Column | Call) -> tuple[Column | Call, dict[str, Any]]:
     """Return the argument and options of C(), or any other factor as it is."""
-    if isinstance(tree, Call) and tree.function == "C":
-        return tree.arguments[0], tree.options
+    match tree:
+        case Call("C", (Column() | Call() as inner,), options):
+            return inner, options
     return tree, {}
 
 

@@ -12,7 +12,7 @@ from nljack.errors import InputError
 
 
 @in_turn
-def linear_constraint(hypothesis: Any, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
+def linear_constraint(hypothesis: object, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
     """Return R, shape (q, p), and the values, shape (q,), of a hypothesis R @ params = values.
 
     Parameters
@@ -68,7 +68,7 @@ def _for_patsy(hypothesis: Any, names: Sequence[str]) -> Any:
     return hypothesis
 
 
-def _check_parameters(given: list[Any], names: Sequence[str]) -> None:
+def _check_parameters(given: list[object], names: Sequence[str]) -> None:
     unknown = [name for name in given if name not in names]
     if unknown:
         raise ValueError(f"there is no parameter called {listing(unknown, last='or')}")

@@ -11,7 +11,7 @@ from nljack._formula.parser import Syntax
 from nljack.errors import InputError
 
 
-def snapshot(data: Any) -> Any:
+def snapshot(data: object) -> Any:
     """Return a copy of the data that the user's later edits cannot reach."""
     if isinstance(data, Mapping):
         return {name: snapshot(column) for name, column in data.items()}
@@ -24,7 +24,7 @@ def snapshot(data: Any) -> Any:
     )
 
 
-def by_name(argument: str, value: Any) -> dict[str, Any]:
+def by_name(argument: str, value: object) -> dict[str, Any]:
     """Return a copy of an argument that is keyed by name."""
     if value is None:
         return {}

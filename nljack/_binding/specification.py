@@ -1,7 +1,6 @@
 """Everything the user said about a model, checked and bound to the rows in use."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +28,9 @@ from nljack._formula.program import Precisions
 from nljack.errors import DataError, InputError
 
 MAX_COEFFICIENTS = 500
+# By what share of the curve a row's value may depend on the other rows. It is loose enough for an
+# ODE solver, whose steps depend on the times asked for.
+_ROW_BY_ROW = 0.02
 _OPTIONS = ("bounds", "fixed", "submodels", "functions")
 
 
@@ -43,9 +45,9 @@ class Specification:
     def __init__(
         self,
         formula: str,
-        data: Any,
-        weights: Any,
-        options: Mapping[str, Any],
+        data: object,
+        weights: object,
+        options: Mapping[str, object],
         missing: str,
         excluded: BoolArray | None = None,
         rebuilt: bool = False,
@@ -231,7 +233,7 @@ class Specification:
         """Return the error for a side of the formula that is not finite at any of `points`."""
         return not_finite_error(mean, points, side, self.index)
 
-    def check_name(self, name: Any, argument: str, known: Sequence[str]) -> None:
+    def check_name(self, name: object, argument: str, known: Sequence[str]) -> None:
         """Refuse a `name`, given in `argument`, that is not among the `known` parameters."""
         if name in known:
             return
@@ -263,9 +265,8 @@ class Specification:
             return
         some = np.arange(1, min(self.mean.nobs, 2000), 2)
         whole = self.mean.values(theta[None])[0, some]
-        # Loose enough for an ODE solver, whose steps depend on the times asked for.
         if not np.allclose(
-            self.mean.take(some).values(theta[None])[0], whole, 0, 0.02 * np.abs(whole).max()
+            self.mean.take(some).values(theta[None])[0], whole, 0, _ROW_BY_ROW * np.abs(whole).max()
         ):
             raise InputError(
                 f"The value of {listing(list(self.functions), last='or')} in one row depends on "
@@ -273,7 +274,7 @@ class Specification:
                 "beforehand, as columns or fixed values."
             )
 
-    def _changed(self, weights: Any, excluded: BoolArray | None) -> "Specification":
+    def _changed(self, weights: object, excluded: BoolArray | None) -> "Specification":
         options = {name: getattr(self, name) for name in _OPTIONS}
         return Specification(
             self.formula,

@@ -8,7 +8,7 @@ receives the values.
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -18,6 +18,9 @@ from nljack._binding.linear_hypotheses import linear_constraint
 from nljack._binding.patsy_errors import reported_as
 from nljack._binding.table import Table
 from nljack.errors import FormulaError
+
+if TYPE_CHECKING:
+    from patsy.infix_parser import ParseNode
 
 __all__ = ["Submodel", "linear_constraint"]
 
@@ -65,7 +68,7 @@ class Submodel:
             self.trees = {code: reader.read(code) for code in codes}
         self.columns = reader.columns
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # patsy's contrasts refuse to be pickled.
         return Submodel, (self.parameter, self.text, self._names)
 
@@ -106,7 +109,7 @@ class Submodel:
             raise self._refuse(f"an interaction has more than {MAX_INTERACTION} factors.")
         return terms
 
-    def _count_terms(self, node: Any, depth: int) -> int:
+    def _count_terms(self, node: "ParseNode", depth: int) -> int:
         """Return a bound on the terms that patsy will form, and refuse too many before it does."""
         if depth > MAX_DEPTH:
             raise self._refuse(f"more than {MAX_DEPTH} operations are chained or nested.")

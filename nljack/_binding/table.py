@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nljack._binding.categories import as_labels, labels_by_value
 from nljack._binding.cells import NUMBER, clean_name, is_text, spelling
 from nljack._binding.vectors import (
+    Vector,
     as_numbers,
     as_vector,
     distinct_cells,
@@ -141,12 +142,12 @@ class Table:
         return as_numbers(*self._column(name), self.index)
 
     @in_turn
-    def precision(self, name: str) -> np.dtype[Any]:
+    def precision(self, name: str) -> np.dtype[np.floating]:
         """Return the type of a float32 or float16 column, and float64 for any other."""
         return precision_of(self._column(name)[0])
 
     @in_turn
-    def compared(self, name: str) -> NDArray[np.floating[Any]]:
+    def compared(self, name: str) -> NDArray[np.floating]:
         """Return as `numeric` does, but in float32 or float16 if the column is.
 
         A comparison needs that type: the float32 nearest to 0.56 is above the float64 0.56.
@@ -190,16 +191,16 @@ class Table:
         return as_labels(*self._column(name))
 
     @in_turn
-    def numeric_argument(self, values: Any, argument: str) -> FloatArray:
+    def numeric_argument(self, values: object, argument: str) -> FloatArray:
         """Return as `numeric` does an argument that is a column name, a Series or an array."""
         return as_numbers(*self._argument(values, argument), self.index)
 
     @in_turn
-    def label_argument(self, values: Any, argument: str) -> pd.Series:
+    def label_argument(self, values: object, argument: str) -> pd.Series:
         """Return as `plain` does an argument that is a column name, a Series or an array."""
         return as_labels(*self._argument(values, argument))
 
-    def _column(self, name: str, role: str = "") -> tuple[Any, str]:
+    def _column(self, name: str, role: str = "") -> tuple[Vector, str]:
         """Return a column's values, and the words that name it in a message."""
         name = clean_name(name)
         count = self.names.count(name)
@@ -213,7 +214,7 @@ class Table:
         subject = f"Column {name!r}{role}"
         return self._at(self.names.index(name), subject), subject
 
-    def _at(self, position: int, subject: str) -> Any:
+    def _at(self, position: int, subject: str) -> Vector:
         key = self._keys[position]
         if isinstance(self._data, pd.DataFrame):
             column = self._data[key] if isinstance(key, str) else self._data.iloc[:, position]
@@ -223,18 +224,18 @@ class Table:
             return as_vector(np.reshape(np.asanyarray(column), 1), subject).repeat(len(self))
         return self._in_order(column, subject)
 
-    def _argument(self, values: Any, argument: str) -> tuple[Any, str]:
+    def _argument(self, values: object, argument: str) -> tuple[Vector, str]:
         if isinstance(values, str):
             return self._column(values, f" (given as {argument})")
-        values = self._in_order(values, argument)
-        if len(values) != len(self):
+        vector = self._in_order(values, argument)
+        if len(vector) != len(self):
             raise DataError(
-                f"{argument} has {len(values):,} values, but the data have {len(self):,} rows. "
+                f"{argument} has {len(vector):,} values, but the data have {len(self):,} rows. "
                 "Give one value for each row, or the name of a column."
             )
-        return values, argument
+        return vector, argument
 
-    def _in_order(self, values: Any, subject: str) -> Any:
+    def _in_order(self, values: object, subject: str) -> Vector:
         """Return a vector in the order of the rows."""
         vector = as_vector(values, subject)
         return vector[self.match(values, subject)] if isinstance(values, pd.Series) else vector
@@ -270,7 +271,7 @@ class Table:
         return positions
 
 
-def is_labelled(data: Any) -> bool:
+def is_labelled(data: object) -> bool:
     """Whether every column of a table comes with labels for its rows."""
     if not isinstance(data, Mapping):
         return isinstance(data, pd.DataFrame)
@@ -278,7 +279,7 @@ def is_labelled(data: Any) -> bool:
     return bool(columns) and all(isinstance(column, pd.Series) for column in columns)
 
 
-def _shared_index(data: Mapping[Any, Any]) -> pd.Index:
+def _shared_index(data: Mapping[object, object]) -> pd.Index:
     """Return the row labels of a dict of columns: those of its first Series, if it has one."""
     sized = {k: v for k, v in data.items() if hasattr(v, "__len__") and not is_scalar(v)}
     lengths = {len(column): key for key, column in sized.items()}

@@ -10,6 +10,7 @@ import pandas as pd
 from nljack._binding.specification import Specification
 from nljack._binding.table import Table
 from nljack._common import (
+    BoolArray,
     FloatArray,
     IntArray,
     check_number,
@@ -21,7 +22,7 @@ from nljack._common import (
 from nljack.errors import DataError, InputError
 
 
-def is_named(values: Any) -> bool:
+def is_named(values: object) -> bool:
     """Whether `values` is keyed by name; a Series with a default index is a sequence."""
     return isinstance(values, Mapping) or (
         isinstance(values, pd.Series) and any(isinstance(key, str) for key in values.index)
@@ -78,7 +79,7 @@ def bounds(spec: Specification) -> tuple[FloatArray, FloatArray]:
     # Whole sub-models first, so that a bound on one coefficient overrides its parameter's.
     for name in sorted(spec.bounds, key=lambda name: name not in spec.designs):
         low, high = spec.bounds[name] = _limits(name, spec.bounds[name])
-        where: Any
+        where: slice | int
         if name in spec.designs:
             j = spec.parameters.index(name)
             where, design = spec.mean.slices[j], spec.mean.links[j].design
@@ -106,12 +107,12 @@ def check_within(
         )
 
 
-def _limits(name: str, pair: Any) -> tuple[float, float]:
-    is_pair = isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2
-    if not is_pair or not all(end is None or isinstance(end, numbers.Real) for end in pair):
+def _limits(name: str, pair: object) -> tuple[float, float]:
+    ends = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
+    if len(ends) != 2 or not all(end is None or isinstance(end, numbers.Real) for end in ends):
         raise InputError(f"bounds[{name!r}] must be a pair such as (0, None), not {pair!r}.")
-    low = -np.inf if pair[0] is None else float(pair[0])
-    high = np.inf if pair[1] is None else float(pair[1])
+    low = -np.inf if ends[0] is None else float(ends[0])
+    high = np.inf if ends[1] is None else float(ends[1])
     if not low < high:
         raise InputError(
             f"bounds[{name!r}] is {pair!r}, but the lower bound must be below the upper one. "
@@ -126,7 +127,7 @@ def positions(chosen: Any, names: Sequence[str], argument: str = "params") -> In
         return np.arange(len(names))
     chosen = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
     # As in statsmodels, a parameter may be given by its position.
-    by_position: dict[Any, Any] = dict(enumerate(names)) | {name: name for name in names}
+    by_position: dict[object, str] = dict(enumerate(names))
     chosen = [by_position.get(k, k) if isinstance(k, numbers.Integral) else k for k in chosen]
     for name in chosen:
         if name not in names:
@@ -140,7 +141,7 @@ def positions(chosen: Any, names: Sequence[str], argument: str = "params") -> In
 
 
 @in_turn
-def _rows_of(spec: Specification, values: Any) -> tuple[Table, Any]:
+def _rows_of(spec: Specification, values: object) -> tuple[Table, BoolArray | slice]:
     """Return the table to read a per-row argument against, and the part of it that is in use."""
     if isinstance(values, str) or spec.kept.all():
         return spec.table, spec.kept
@@ -153,14 +154,14 @@ def _rows_of(spec: Specification, values: Any) -> tuple[Table, Any]:
     return Table.of_rows(spec.index, spec.table.labelled), slice(None)
 
 
-def row_numbers(spec: Specification, values: Any, argument: str) -> FloatArray:
+def row_numbers(spec: Specification, values: object, argument: str) -> FloatArray:
     """Return a number for each row in use, from a column, Series or array."""
     table, used = _rows_of(spec, values)
     found: FloatArray = table.numeric_argument(values, argument)[used]
     return found
 
 
-def row_sigmas(spec: Specification, sigma: Any) -> FloatArray:
+def row_sigmas(spec: Specification, sigma: object) -> FloatArray:
     """Return a standard deviation for each row in use, from a number, column, Series or array."""
     if isinstance(sigma, numbers.Real):
         values = np.full(len(spec.index), float(sigma))
@@ -174,7 +175,7 @@ def row_sigmas(spec: Specification, sigma: Any) -> FloatArray:
     return values
 
 
-def row_labels(spec: Specification, groups: Any) -> pd.Series:
+def row_labels(spec: Specification, groups: object) -> pd.Series:
     """Return the group of each row in use, from a column, Series or array; some may be missing."""
     table, used = _rows_of(spec, groups)
     return table.label_argument(groups, "groups")[used]

@@ -1,14 +1,18 @@
 """One column, in any of the forms that users hold it, read as a vector of numbers."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from nljack._binding.cells import as_number, clean_name, remedy_for
 from nljack._common import FloatArray, IntArray, rows_phrase
 from nljack.errors import DataError
+
+# A one-dimensional array of any type, from NumPy or pandas.
+Vector: TypeAlias = NDArray[Any] | pd.api.extensions.ExtensionArray
 
 
 def is_polars(value: object, kind: str) -> bool:
@@ -21,12 +25,12 @@ def is_scalar(value: object) -> bool:
     return value is None or pd.api.types.is_scalar(value) or getattr(value, "ndim", None) == 0
 
 
-def in_native_order(array: Any) -> Any:
+def in_native_order(array: NDArray[Any]) -> NDArray[Any]:
     """Return an array in this machine's byte order, which pandas needs and FITS files lack."""
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
-def precision_of(values: Any) -> np.dtype[Any]:
+def precision_of(values: Vector) -> np.dtype[np.floating]:
     """Return the type of floats narrower than float64, and float64 for anything else."""
     dtype = getattr(values.dtype, "numpy_dtype", getattr(values.dtype, "subtype", values.dtype))
     if isinstance(values, np.ndarray) and dtype.kind == "O":  # a list, or a masked array
@@ -38,7 +42,7 @@ def precision_of(values: Any) -> np.dtype[Any]:
     return np.dtype(dtype if is_narrow else np.float64)
 
 
-def as_vector(values: Any, subject: str) -> Any:
+def as_vector(values: Any, subject: str) -> Vector:
     """Return a one-dimensional NumPy or pandas array, which may share the user's memory."""
     if isinstance(values, pd.Series | pd.Index):
         is_number = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
@@ -70,7 +74,7 @@ def as_vector(values: Any, subject: str) -> Any:
     return array
 
 
-def as_floats(values: Any) -> FloatArray | None:
+def as_floats(values: Vector) -> FloatArray | None:
     """Return a float64 copy if the type of the values alone shows that they are numbers."""
     if not isinstance(values, np.ndarray):
         if values.dtype.kind != "f":
@@ -81,7 +85,7 @@ def as_floats(values: Any) -> FloatArray | None:
     return None
 
 
-def distinct_cells(values: Any, subject: str) -> tuple[IntArray, list[Any]]:
+def distinct_cells(values: Vector, subject: str) -> tuple[IntArray, list[object]]:
     """Return each row's position among the distinct values, -1 if missing, and those values."""
     if isinstance(values, pd.Categorical):
         return values.codes, values.categories.tolist()
@@ -95,7 +99,7 @@ def distinct_cells(values: Any, subject: str) -> tuple[IntArray, list[Any]]:
     return (np.full(len(codes), -1), []) if pd.isna(distinct).all() else (codes, list(distinct))
 
 
-def as_numbers(values: Any, subject: str, index: pd.Index) -> FloatArray:
+def as_numbers(values: Vector, subject: str, index: pd.Index) -> FloatArray:
     """Return a float64 copy with NaN where it is missing, or name a cell that is no number."""
     floats = as_floats(values)
     if floats is not None:

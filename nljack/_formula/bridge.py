@@ -7,11 +7,11 @@ it, and left alone.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from nljack._common import EPS, FloatArray, some
+from nljack._common import EPS, BoolArray, FloatArray, some
+from nljack._formula.operations import Value
 from nljack._formula.structure import Gap
 
 # Within this relative distance of 0/0, use points twice and four times as far away. That leaves
@@ -19,19 +19,25 @@ from nljack._formula.structure import Gap
 _NEAR = 5e-4
 _NODES = np.array([-4.0, -2.0, 2.0, 4.0])[:, None, None] * _NEAR
 _WEIGHTS = np.array([-1.0, 4.0, 4.0, -1.0]) / 6
+# The direct value may differ from the interpolant by that one's error, as a share of the curve,
+# and by this many roundings, each magnified by the cancellation.
+_INTERPOLATION_ERROR = 1e-10
+_ROUNDINGS = 100
+# Sides that differ by less than this share of the curve are level, whichever pair differs more.
+_LEVEL = 1e-6
 
-Evaluate = Callable[[Sequence[Any]], list[Any]]
+Evaluate = Callable[[Sequence[Value]], list[Value]]
 
 
-def is_near(values: list[Any]) -> bool:
+def is_near(values: list[Value]) -> bool:
     """Whether any problem is near a gap. `values` holds each gap's first three nodes."""
     triples = zip(values[::3], values[1::3], values[2::3], strict=True)
     return any(some((abs(gap / left) < _NEAR) & (slope != 0)) for left, gap, slope in triples)
 
 
 def bridged(
-    evaluate: Evaluate, parameters: list[FloatArray], gaps: Sequence[Gap], values: list[Any]
-) -> list[Any]:
+    evaluate: Evaluate, parameters: list[FloatArray], gaps: Sequence[Gap], values: list[Value]
+) -> list[Value]:
     """Return `evaluate(parameters)`, mended. `values` is as for `is_near`."""
     outputs = evaluate(parameters)
     for k, gap in enumerate(gaps):
@@ -63,12 +69,12 @@ def _interpolate(sides: FloatArray) -> FloatArray:
     return (_WEIGHTS @ sides.reshape(4, -1)).reshape(-1, sides.shape[1])
 
 
-def _is_removable(direct: FloatArray, sides: FloatArray, closeness: FloatArray) -> Any:
+def _is_removable(direct: FloatArray, sides: FloatArray, closeness: FloatArray) -> BoolArray:
     """Return for which problems the mean is smooth across the gap."""
     value, apart = _interpolate(sides), sides.reshape(4, len(direct), -1)
     size = np.abs(value).max(axis=1, keepdims=True)
-    rounding = size * (1e-10 + 100 * EPS / np.maximum(closeness, EPS))
+    rounding = size * (_INTERPOLATION_ERROR + _ROUNDINGS * EPS / np.maximum(closeness, EPS))
     agrees = (np.abs(direct - value) <= rounding) | (np.isnan(direct) & np.isfinite(value))
     # Towards a pole the two sides move apart.
     inner, outer = np.abs(apart[2] - apart[1]), np.abs(apart[3] - apart[0])
-    return (agrees & (inner <= outer + 1e-6 * size)).all(axis=1)
+    return np.asarray((agrees & (inner <= outer + _LEVEL * size)).all(axis=1))

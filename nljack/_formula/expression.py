@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Collection, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,9 +75,9 @@ class Expression:
         self.numeric = any(
             node.op == "call" and graph.parameters[i] for i, node in enumerate(graph.nodes)
         )
-        self._plans: dict[Any, Plan] = {}
+        self._plans: dict[tuple[int, tuple[int, ...], bool, bool], Plan] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _compiled, self._arguments
 
     def plan(self, order: int, among: tuple[int, ...], limits: bool, rounded: bool) -> Plan:
@@ -97,8 +97,10 @@ class Expression:
 
 
 @lru_cache(maxsize=128)
-def _compiled(*arguments: Any) -> Expression:
-    return Expression(*arguments)
+def _compiled(
+    syntax: Syntax, parameters: tuple[str, ...], inputs: tuple[str, ...], scalars: int
+) -> Expression:
+    return Expression(syntax, parameters, inputs, scalars)
 
 
 def compile_expression(

@@ -24,7 +24,7 @@ class Node(NamedTuple):
 
     op: str
     args: tuple[int, ...] = ()
-    key: Any = None
+    key: Any = None  # its type depends on `op`
 
 
 @cache
@@ -43,13 +43,13 @@ class Graph:
         self._derivatives: dict[tuple[int, int], int] = {}
         self.zero, self.one = self.constant(0), self.constant(1)
 
-    def intern(self, op: str, args: tuple[int, ...] = (), key: Any = None) -> int:
+    def intern(self, op: str, args: tuple[int, ...] = (), key: object = None) -> int:
         """Return the node exactly as given, adding it if it is new."""
         node = Node(op, args, key)
         if node not in self._known:
             self._known[node] = len(self.nodes)
             self.nodes.append(node)
-            own = frozenset([key] if op == "parameter" else [])
+            own = frozenset([node.key] if op == "parameter" else [])
             self.parameters.append(own.union(*(self.parameters[a] for a in args)))
             self.has_data.append(op == "column" or any(self.has_data[a] for a in args))
         return self._known[node]
@@ -67,7 +67,7 @@ class Graph:
         numbers = [self.number(a) for a in args]
         if None not in numbers:
             with np.errstate(all="ignore"):
-                return self.constant(COMPUTE[op](*np.array(numbers)))
+                return self.constant(float(COMPUTE[op](*np.array(numbers))))
         simpler = self._simplify(op, args)
         if simpler is not None:
             return simpler

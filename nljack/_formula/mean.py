@@ -7,14 +7,15 @@ a sub-model, a linear combination of several that differs by row.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray, row_dots
-from nljack._formula.bridge import bridged, is_near
-from nljack._formula.expression import Expression
+from nljack._formula.bridge import Evaluate, bridged, is_near
+from nljack._formula.expression import Expression, Plan
 from nljack._formula.numeric import recording
+from nljack._formula.operations import Value
 from nljack._formula.program import Functions, Inputs, Precisions, Program
 from nljack._formula.structure import width_name
 
@@ -29,9 +30,9 @@ class Link(NamedTuple):
 class Jet(NamedTuple):
     """The mean, and its derivatives by the formula's parameters. Each broadcasts to (B, n)."""
 
-    value: Any
-    first: dict[int, Any]
-    second: dict[tuple[int, int], Any]
+    value: Value
+    first: dict[int, Value]
+    second: dict[tuple[int, int], Value]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Mean:
     rounded: bool = False
     precisions: Precisions = field(default_factory=dict)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Mean"], tuple[object, ...]]:
         # Without the cached, bound programs.
         return Mean, tuple(getattr(self, name) for name in self.__dataclass_fields__)
 
@@ -74,7 +75,7 @@ class Mean:
         return mask
 
     @cached_property
-    def _bound(self) -> dict[Any, Any]:
+    def _bound(self) -> dict[tuple[int, bool, bool], tuple[Plan, Evaluate]]:
         return {}
 
     def take(self, rows: slice | IntArray) -> "Mean":
@@ -114,7 +115,7 @@ class Mean:
         unit, shift = np.linalg.lstsq(design, targets, rcond=None)[0].T
         return np.asarray(np.outer(values, np.round(unit, 12)) - shift)
 
-    def nodes(self, nodes: Sequence[int], theta: FloatArray) -> list[Any]:
+    def nodes(self, nodes: Sequence[int], theta: FloatArray) -> list[Value]:
         """Return the values of any nodes of the expression's graph."""
         program = Program(self.expression.graph, nodes)
         return program.bind(self.inputs, self.functions, self.precisions)(self.parameters(theta))
@@ -138,7 +139,7 @@ class Mean:
         gaps = self.expression.gaps
         # One problem's parameters can be plain scalars, which halves the cost of a small fit.
         plain = len(theta) == 1 and not (paired or self.links or self.functions)
-        parameters: Any = list(theta[0]) if plain else self.parameters(theta, paired)
+        parameters = list(theta[0]) if plain else self.parameters(theta, paired)
         if gaps and is_near(self._gaps(parameters)):
             parameters = self.parameters(theta, paired)
             outputs = bridged(evaluate, parameters, gaps, self._gaps(parameters))
@@ -149,7 +150,7 @@ class Mean:
         return Jet(outputs[0], first, dict(zip(plan.second, outputs[split:], strict=True)))
 
     @cached_property
-    def _gaps(self) -> Any:
+    def _gaps(self) -> Evaluate:
         return self.expression.gap_program.bind(self.inputs, self.functions, self.precisions)
 
     def values(self, theta: FloatArray) -> FloatArray:

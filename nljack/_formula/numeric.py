@@ -1,22 +1,34 @@
 """Call a user's own function, and differentiate it by finite differences."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from nljack._common import FloatArray
+from nljack._formula.operations import Value
 from nljack.errors import InputError
 
-Partials = dict[tuple[int, ...], Any]
+Partials = dict[tuple[int, ...], Value]
+UserCode = Callable[..., object]
 
 # Steps are tuned until the second difference is about this share of the first. The five-point
 # rule then errs by the share to the fourth power, and by rounding over the share: both near 1e-13.
 _BEND = 2e-3
+# The first step, as a share of the argument, and the most that one attempt shrinks it by.
+_FIRST_STEP = _SHRINK = 1e-3
+# Below this share of the argument, a step keeps only four digits.
+_LEAST_STEP = 1e-12
+# A second difference below this share of the function may be its own noise, as from an ODE solver.
+_NOISE = 1e-9
+# A rise below the first share of the function loses too many digits, so aim for the second.
+_LEAST_RISE, _GOOD_RISE = 1e-6, 1e-4
+# How much one attempt may grow a step; and the one leap made when the function did not move at all.
+_MOST_GROWTH, _LEAP = 1e6, 1e9
+_ATTEMPTS = 8
 
 
 def call_batch(
-    name: str, function: Callable[..., Any], wanted: Sequence[tuple[int, ...]], *args: Any
+    name: str, function: UserCode, wanted: Sequence[tuple[int, ...]], *args: Value
 ) -> Partials:
     """Return the `wanted` partial derivatives, () being the value, for a batch of arguments.
 
@@ -25,7 +37,7 @@ def call_batch(
     """
     shape = np.broadcast_shapes(*(np.shape(a) for a in args))
 
-    def checked(*values: Any) -> FloatArray:
+    def checked(*values: Value) -> FloatArray:
         try:
             # Copies, in case the function writes to its arguments.
             result = function(*[v.copy() if np.ndim(v) else np.float64(v) for v in values])
@@ -71,10 +83,10 @@ def _failure(name: str, error: Exception) -> InputError:
     )
 
 
-def recording(name: str, function: Callable[..., Any], raised: list[str]) -> Callable[..., Any]:
+def recording(name: str, function: UserCode, raised: list[str]) -> UserCode:
     """Return `function`, made to describe in `raised` each exception that leaves it."""
 
-    def recorded(*values: Any) -> Any:
+    def recorded(*values: Value) -> object:
         try:
             return function(*values)
         except Exception as error:
@@ -87,11 +99,11 @@ def recording(name: str, function: Callable[..., Any], raised: list[str]) -> Cal
 
 
 def differentiate(
-    function: Callable[..., FloatArray], point: Sequence[Any], wanted: Sequence[tuple[int, ...]]
+    function: Callable[..., FloatArray], point: Sequence[Value], wanted: Sequence[tuple[int, ...]]
 ) -> Partials:
     """Return partial derivatives, of order 0 to 2, keyed by the positions of the arguments."""
 
-    def at(*moves: tuple[int, Any]) -> FloatArray:
+    def at(*moves: tuple[int, Value]) -> FloatArray:
         moved = list(point)
         for position, step in moves:
             moved[position] = moved[position] + step
@@ -128,33 +140,33 @@ def differentiate(
 
 
 def _step(
-    moved: Callable[[Any], FloatArray], argument: Any, value: FloatArray
-) -> tuple[Any, FloatArray, FloatArray]:
+    moved: Callable[[Value], FloatArray], argument: Value, value: FloatArray
+) -> tuple[Value, FloatArray, FloatArray]:
     """Return a step suited to the function's own scale, and the values a step up and down.
 
     The argument's size is only a first guess: it is far too large for a calendar year, and
     far too small for an estimate near 0.
     """
     size = np.abs(argument)
-    h = 1e-3 * np.where(size > 0, size, np.max(size) or 1.0)
+    h = _FIRST_STEP * np.where(size > 0, size, np.max(size) or 1.0)
     finite = np.isfinite(value)
     height = np.abs(value).max(where=finite, initial=0)
     shrunk = grown = False
-    for attempt in range(8):
+    for attempt in range(_ATTEMPTS):
         h = (argument + h) - argument  # so that the step is exactly what is added
         up, down = moved(h), moved(-h)
         rise = np.abs(up - down).max(where=finite, initial=0)
         bend = np.abs(up + down - 2 * value).max(where=finite, initial=0)
-        if attempt == 7:
+        if attempt == _ATTEMPTS - 1:
             break
         if not np.isfinite(bend):
             if shrunk:
                 break
-            h, shrunk = h * 1e-3, True
-        elif bend > max(_BEND * rise, 1e-9 * height) and np.all(h > 1e-12 * size):
-            h, shrunk = h * max(_BEND * rise / bend / 3, 1e-3), True
-        elif rise < 1e-6 * height and not shrunk and (rise or not grown):
-            h, grown = h * (min(1e-4 * height / rise, 1e6) if rise else 1e9), True
+            h, shrunk = h * _SHRINK, True
+        elif bend > max(_BEND * rise, _NOISE * height) and np.all(h > _LEAST_STEP * size):
+            h, shrunk = h * max(_BEND * rise / bend / 3, _SHRINK), True
+        elif rise < _LEAST_RISE * height and not shrunk and (rise or not grown):
+            h, grown = h * (min(_GOOD_RISE * height / rise, _MOST_GROWTH) if rise else _LEAP), True
         else:
             break
     return h, up, down

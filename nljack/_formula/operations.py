@@ -5,18 +5,21 @@ To add a function of one argument, add a line to `UNARY`.
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from nljack._common import load
+from nljack._common import FloatArray, load
 
-Operation = Callable[..., Any]
+# What a part of a formula computes to. It broadcasts to (problems, rows), and a part that holds
+# neither may be a NumPy scalar, which behaves as an array of no dimensions.
+Value = FloatArray
+Operation = Callable[..., Value]
 
 
 def _special(name: str) -> Operation:
-    def function(u: Any) -> Any:
-        return getattr(load("scipy.special"), name)(u)
+    def function(u: Value) -> Value:
+        compute: Operation = getattr(load("scipy.special"), name)
+        return compute(u)
 
     return function
 
@@ -26,7 +29,7 @@ def _indicator(test: Operation) -> Operation:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
+def _where(condition: Value, a: Value, b: Value) -> Value:
     chosen = np.where(condition != 0, a, b)
     unknown = np.isnan(condition)
     return np.where(unknown, np.nan, chosen) if unknown.any() else chosen
@@ -90,13 +93,13 @@ COMPUTE: dict[str, Operation] = {
 _VANISHED = 1e-250
 
 
-def _multiply_limit(a: Any, b: Any) -> Any:
+def _multiply_limit(a: Value, b: Value) -> Value:
     product = a * b
     vanished = (np.abs(a) < _VANISHED) | (np.abs(b) < _VANISHED)
     return np.where(vanished & ~np.isfinite(product), 0.0, product)
 
 
-def _divide_limit(a: Any, b: Any) -> Any:
+def _divide_limit(a: Value, b: Value) -> Value:
     return np.where((a == 0) | np.isinf(b), 0.0, a / b)
 
 

@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 
 from nljack._formula.graph import Graph
-from nljack._formula.numeric import call_batch
-from nljack._formula.operations import COMPARISONS, COMPUTE, COMPUTE_LIMITS
+from nljack._formula.numeric import UserCode, call_batch
+from nljack._formula.operations import COMPARISONS, COMPUTE, COMPUTE_LIMITS, Value
 
-Inputs = Mapping[str, Any]
-Functions = Mapping[str, Callable[..., Any]]
-Precisions = Mapping[str, np.dtype[Any]]  # Of the columns that came as float32 or float16.
+Inputs = Mapping[str, Any]  # An array for each column, and a NumPy scalar for each fixed value.
+Functions = Mapping[str, UserCode]
+Precisions = Mapping[str, np.dtype[np.floating]]  # Of the columns that came as float32 or float16.
+
+# A function, the slots of its arguments and its result, and those that are not needed afterwards.
+# Until it is bound, a user's function is its name with the derivatives that are wanted.
+_Step = tuple[Any, list[int], int, list[int]]
 
 
 class Program:
@@ -37,8 +41,8 @@ class Program:
         self._initial: list[Any] = [None] * len(order)
         self._inputs: list[tuple[int, str]] = []
         self._parameters: list[tuple[int, int]] = []
-        self._once: list[tuple[Any, ...]] = []
-        self._steps: list[tuple[Any, ...]] = []
+        self._once: list[_Step] = []
+        self._steps: list[_Step] = []
         kept = set(outputs)
         for node in order:
             op, args, key = graph.nodes[node]
@@ -49,7 +53,7 @@ class Program:
             elif not args:
                 self._inputs.append((slot[node], key))
             else:
-                function: Any
+                function: object
                 if op == "call":
                     function = (key, partials[node])
                 elif op == "partial":
@@ -64,17 +68,17 @@ class Program:
 
     def bind(
         self, inputs: Inputs, functions: Functions, precisions: Precisions | None = None
-    ) -> Callable[[Sequence[Any]], list[Any]]:
+    ) -> Callable[[Sequence[Value]], list[Value]]:
         """Return the outputs as a function of the parameters. The caller silences NumPy."""
 
-        def resolved(steps: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
+        def resolved(steps: list[_Step]) -> list[_Step]:
             if not functions:
                 return steps
             return [
-                (partial(call_batch, f[0], functions[f[0]], f[1]), *rest)
+                (partial(call_batch, f[0], functions[f[0]], f[1]), args, out, spent)
                 if isinstance(f, tuple)
-                else (f, *rest)
-                for f, *rest in steps
+                else (f, args, out, spent)
+                for f, args, out, spent in steps
             ]
 
         static = self._initial.copy()
@@ -91,7 +95,7 @@ class Program:
             _run(resolved(self._once), static)
         steps = resolved(self._steps)
 
-        def evaluate(parameters: Sequence[Any]) -> list[Any]:
+        def evaluate(parameters: Sequence[Value]) -> list[Value]:
             values = static.copy()
             for slot, position in self._parameters:
                 values[slot] = parameters[position]
@@ -102,11 +106,11 @@ class Program:
 
 
 def _run_with_narrow_comparisons(
-    steps: list[tuple[Any, ...]], values: list[Any], narrow: dict[int, Any]
+    steps: list[_Step], values: list[Any], narrow: dict[int, Value]
 ) -> None:
     """Run `steps` in float64, but compare what derives from the `narrow` slots as pandas would."""
 
-    def operand(slot: int) -> Any:
+    def operand(slot: int) -> Value | float:
         # Unlike NumPy's scalars, a Python float takes on the type of the array that it meets.
         return narrow.get(slot, values[slot] if np.ndim(values[slot]) else float(values[slot]))
 
@@ -118,7 +122,7 @@ def _run_with_narrow_comparisons(
             (values if function in COMPARISONS.values() else narrow)[out] = found
 
 
-def _run(steps: list[tuple[Any, ...]], values: list[Any]) -> None:
+def _run(steps: list[_Step], values: list[Any]) -> None:
     for function, args, out, spent in steps:
         if len(args) == 2:  # most are, and this loop is the innermost in the package
             values[out] = function(values[args[0]], values[args[1]])
