@@ -31,10 +31,11 @@ from nljack._intervals.region import ConfidenceRegion, Ellipsoid
 from nljack._jackknife.of_fit import Jackknives
 from nljack._jackknife.results import JackknifeResults
 from nljack._jackknife.subsets import MAX_SUBSETS
+from nljack._plain import archive
 from nljack._prediction import curves, inverse, prediction
 from nljack._search.fit import Options
 from nljack._simulation.bootstrap import BootstrapResults
-from nljack._storage import archive, saved
+from nljack._storage import saved
 from nljack.errors import InputError
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""The file format, and the plain state of models and results."""
+"""The plain state of models and fits, and the reader of the first release's pickles."""

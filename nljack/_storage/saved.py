@@ -17,8 +17,8 @@ from nljack._engine.solution import Solution
 from nljack._engine.solver import Status
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import Recipe
+from nljack._plain import archive
 from nljack._search.fit import Fit, Rival
-from nljack._storage import archive
 from nljack.errors import InputError, NLJackError, StorageError
 
 Functions = Mapping[str, Callable[..., Any]] | None

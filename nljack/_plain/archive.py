@@ -67,7 +67,7 @@ from typing import Any
 import numpy as np
 
 from nljack._common import in_turn
-from nljack._storage.values import Decoder, Encoder
+from nljack._plain.values import Decoder, Encoder
 from nljack.errors import StorageError
 
 __all__ = ["FORMAT_VERSION", "decode", "encode", "read", "write"]

@@ -1,0 +1,1 @@
+"""Plain data as files and as pickles. It knows nothing of fits."""
