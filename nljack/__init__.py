@@ -8,6 +8,8 @@ from nljack import datasets
 from nljack._intervals.region import ConfidenceRegion
 from nljack._jackknife.of_statistic import jackknife
 from nljack._jackknife.results import JackknifeResults
+from nljack._plain.pickles import restore as _restore  # noqa: F401 (pickles name it)
+from nljack._storage import legacy as _legacy
 from nljack.errors import (
     BoundWarning,
     ConvergenceWarning,
@@ -25,6 +27,8 @@ from nljack.errors import (
 )
 from nljack.model import NonlinearModel
 from nljack.results import NLResults
+
+_legacy.install()
 
 __version__ = "0.1.0"
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nljack._common import load
+from nljack._common import T, load
 
 
 def borrow(module: str, name: str) -> Any:
@@ -10,3 +10,15 @@ def borrow(module: str, name: str) -> Any:
     # This module installs the filters. Load it now, or a borrowed object may do so later.
     load("statsmodels.tools.sm_exceptions")
     return getattr(load(f"statsmodels.{module}"), name)
+
+
+def borrowed_state(result: object) -> dict[str, Any]:
+    """Return the attributes of a statsmodels result, with its distribution by name."""
+    return vars(result) | {"dist": vars(result)["dist"].name}
+
+
+def from_borrowed_state(cls: type[T], state: dict[str, Any]) -> T:
+    """Undo `borrowed_state`."""
+    result = object.__new__(cls)
+    vars(result).update(state, dist=getattr(load("scipy.stats"), state["dist"]))
+    return result

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from nljack._common import check_choice
+from nljack._plain.pickles import stored
 
 __all__ = ["Dataset", "load", "names"]
 
@@ -15,6 +16,7 @@ _PACKAGED = Path(__file__).with_name("_data")
 _FOLDER = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[1] / "datasets"
 
 
+@stored("dataset")
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
     """A published data set, as returned by `load`.

@@ -21,6 +21,8 @@ from nljack._common import (
 from nljack._engine.jobs import Runner
 from nljack._fitted import cov_options
 from nljack._fitted.context import Context
+from nljack._plain import archive
+from nljack._plain.pickles import State, stored
 from nljack._prediction import prediction
 from nljack._search import fit as search
 from nljack._simulation import simulation
@@ -35,6 +37,7 @@ class _NotLinearError(InputError, AttributeError):
     """What only a linear model has was asked for. `hasattr` still gives False."""
 
 
+@stored("model")
 class NonlinearModel:
     """A curve to be fitted to data by least squares.
 
@@ -88,8 +91,12 @@ class NonlinearModel:
         model._spec, model._problem = spec, problem_of(spec)
         return model
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (saved.encode_model(self._spec), self._spec.functions)
+    def _state(self) -> State:
+        return {"model": saved.model_state(self._spec), "functions": self._spec.functions}
+
+    @staticmethod
+    def _from_state(state: State) -> "NonlinearModel":
+        return NonlinearModel._of(saved.specification(state["model"], state["functions"]))
 
     def __repr__(self) -> str:
         return (
@@ -357,5 +364,5 @@ class NonlinearModel:
 
 
 def _unpickle(data: bytes, functions: Mapping[str, Callable[..., Any]]) -> NonlinearModel:
-    """Rebuild a pickled model. Saved pickles name this function, so it must stay here."""
-    return NonlinearModel._of(saved.decode_model(data, functions))
+    """Rebuild a model pickled by release 0.1.0, which names this function, so it must stay here."""
+    return NonlinearModel._from_state(archive.decode(data) | {"functions": functions})

@@ -28,10 +28,11 @@ from nljack._intervals.delta import DeltaResults
 from nljack._intervals.likelihood_region import LikelihoodRegion
 from nljack._intervals.profile import Profile, likelihood_intervals
 from nljack._intervals.region import ConfidenceRegion, Ellipsoid
-from nljack._jackknife.of_fit import Jackknives
+from nljack._jackknife.of_fit import Jackknives, Request
 from nljack._jackknife.results import JackknifeResults
 from nljack._jackknife.subsets import MAX_SUBSETS
 from nljack._plain import archive
+from nljack._plain.pickles import State, stored
 from nljack._prediction import curves, inverse, prediction
 from nljack._search.fit import Options
 from nljack._simulation.bootstrap import BootstrapResults
@@ -50,6 +51,7 @@ _METHODS = ("wald", "likelihood", "jackknife")
 _LARGEST_MATRIX = 15_000  # rows; 1.8 GB
 
 
+@stored("fit")
 class NLResults:
     """A fitted curve, as returned by `NonlinearModel.fit`.
 
@@ -66,14 +68,15 @@ class NLResults:
 
     def __init__(self, model: "NonlinearModel", context: Context) -> None:
         self._model, self._context, self._solution = model, context, context.solution
-        self._jackknives = Jackknives(context)
+        self._jackknives = context.shared(Jackknives)
         self._cache: dict[Any, Any] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (
-            archive.encode(saved.state_of(self._context)),
-            self._context.spec.functions,
-        )
+    def _state(self) -> State:
+        return {"context": self._context}
+
+    @staticmethod
+    def _from_state(state: State) -> "NLResults":
+        return _results_of(state["context"])
 
     def __repr__(self) -> str:
         spec, estimate = self._context.spec, self._context.wald.parameters
@@ -443,10 +446,12 @@ class NLResults:
         >>> res.jackknife().bse.round(4).to_dict()
         {'a': 1.2401, 'k': 0.0017}
         """
-        arguments = (kind, d, groups, func, ddof, max_subsets, rng)
-        compute = partial(self._jackknives.results, *arguments, Runner(n_jobs, progress))
+        request = Request(
+            kind=kind, d=d, groups=groups, func=func, ddof=ddof, max_subsets=max_subsets, rng=rng
+        )
+        compute = partial(self._jackknives.results, request, Runner(n_jobs, progress))
         results: JackknifeResults = (
-            compute() if rng is None else self._cached(("jackknife", *arguments), compute)
+            compute() if rng is None else self._cached(("jackknife", *request), compute)
         )
         return results
 
@@ -484,9 +489,8 @@ class NLResults:
         >>> res.bootstrap(rng=0).bse.round(3).to_dict()
         {'a': 1.462, 'k': 0.002}
         """
-        jackknife = partial(self.jackknife, func=func, n_jobs=n_jobs, progress=progress)
         return BootstrapResults(
-            self._context, jackknife, kind, n_resamples, func, rng, Runner(n_jobs, progress)
+            self._context, kind, n_resamples, func=func, rng=rng, runner=Runner(n_jobs, progress)
         )
 
     def coverage(self, nsim: int = 1000, **options: Any) -> pd.DataFrame:
@@ -912,7 +916,7 @@ class NLResults:
         >>> loaded.predict({"x": [10]}).round(1).tolist()
         [39.4]
         """
-        return _restored(archive.read(path), functions)
+        return _results_of(saved.context_from(archive.read(path), functions))
 
 
 def _context_of(other: object) -> Context:
@@ -921,13 +925,12 @@ def _context_of(other: object) -> Context:
     return other._context
 
 
-def _restored(state: Mapping[str, Any], functions: saved.Functions) -> NLResults:
+def _results_of(context: Context) -> NLResults:
     from nljack.model import NonlinearModel  # the two front doors refer to each other
 
-    context = saved.context_from(state, functions)
     return NLResults(NonlinearModel._of(context.spec), context)
 
 
 def _unpickle(data: bytes, functions: saved.Functions) -> NLResults:
-    """Rebuild pickled results. Saved pickles name this function, so it must stay here."""
-    return _restored(archive.decode(data), functions)
+    """Rebuild results pickled by release 0.1.0, which name this function, so it must stay here."""
+    return _results_of(saved.context_from(archive.decode(data), functions))

@@ -12,11 +12,12 @@ import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from itertools import zip_longest
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
 from nljack._display.cells import cell, for_latex, for_spreadsheet, one_line
+from nljack._plain.pickles import State, stored
 from nljack._statsmodels import borrow
 
 _SimpleTable: Any = borrow("iolib.table", "SimpleTable")
@@ -28,6 +29,7 @@ _GAP = "   "
 _DIV = '<div class="tex2jax_ignore mathjax_ignore">\n{}\n</div>'
 
 
+@stored("table")
 class Table(_SimpleTable):  # type: ignore[misc]
     """One table of a summary, safe to render alone. `data` holds its cells as text.
 
@@ -42,6 +44,16 @@ class Table(_SimpleTable):  # type: ignore[misc]
     def __init__(self, rows: list[list[str]], header: bool) -> None:
         super().__init__(rows)
         self.header = header
+        self.title: str | None
+
+    def _state(self) -> State:
+        return {"rows": self.data, "header": self.header, "title": self.title}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        self = cls(state["rows"], state["header"])
+        self.title = state["title"]
+        return self
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -102,6 +114,7 @@ class Table(_SimpleTable):  # type: ignore[misc]
         return lines
 
 
+@stored("summary")
 class Summary(_Summary):  # type: ignore[misc]
     """Tables of results, for a terminal, a notebook, a paper or a spreadsheet.
 
@@ -127,9 +140,25 @@ class Summary(_Summary):  # type: ignore[misc]
     ) -> None:
         super().__init__()
         self._title, self._heading, self.tables, self.notes = title, heading, tables, notes
+        self.extra_txt: str | None
         if notes:
             numbered = (_wrap(f"[{i}] ", one_line(n), _WIDTH) for i, n in enumerate(notes, 1))
             self.add_extra_txt(["Notes:", *numbered])
+
+    def _state(self) -> State:
+        return {
+            "title": self._title,
+            "heading": self._heading,
+            "tables": self.tables,
+            "notes": self.notes,
+            "extra_txt": self.extra_txt,
+        }
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        self = cls(state["title"], state["heading"], state["tables"], state["notes"])
+        self.extra_txt = state["extra_txt"]
+        return self
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -10,8 +10,10 @@ from nljack._binding.values import row_sigmas
 from nljack._display import frames
 from nljack._fitted.context import Context
 from nljack._influence import moments
+from nljack._plain.pickles import stored
 
 
+@stored("design moments")
 @dataclass(frozen=True, eq=False)
 class DesignMoments:
     """What a design does to each variance estimate, as returned by `NLResults.design_moments`.

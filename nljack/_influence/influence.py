@@ -1,5 +1,7 @@
 """How much each row drives a fit, with its labels."""
 
+from typing import Self
+
 import numpy as np
 import pandas as pd
 
@@ -7,8 +9,10 @@ from nljack._common import FloatArray
 from nljack._distributions import joint_pvalue
 from nljack._fitted.context import Context
 from nljack._geometry import deletion, leverage
+from nljack._plain.pickles import State, stored
 
 
+@stored("influence")
 class Influence:
     """How much each row drives the fit, as returned by `NLResults.get_influence`.
 
@@ -26,6 +30,16 @@ class Influence:
     def __init__(self, context: Context) -> None:
         self._context, self._solution = context, context.solution
         self._measures = deletion.measures(context.solution)
+
+    def _state(self) -> State:
+        return {"context": self._context, "measures": self._measures._asdict()}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        self = object.__new__(cls)
+        self._context, self._solution = state["context"], state["context"].solution
+        self._measures = deletion.Measures(**state["measures"])
+        return self
 
     def __repr__(self) -> str:
         cooks = np.nan_to_num(self._measures.cooks)

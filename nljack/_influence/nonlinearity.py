@@ -1,6 +1,6 @@
 """How far a model is from linear: curvature, bias and skewness, with their labels."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,10 @@ from nljack._common import FloatArray
 from nljack._display import frames
 from nljack._fitted.context import Context
 from nljack._fitted.wald_notes import critical_curvature, nonlinearity_notes
+from nljack._plain.pickles import State, stored
 
 
+@stored("nonlinearity")
 class Nonlinearity:
     """How far the model is from linear near the estimate, as returned by `NLResults.nonlinearity`.
 
@@ -27,6 +29,13 @@ class Nonlinearity:
 
     def __init__(self, context: Context, alpha: float) -> None:
         self._context, self._curvature, self._alpha = context, context.curvature, alpha
+
+    def _state(self) -> State:
+        return {"context": self._context, "alpha": self._alpha}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return cls(state["context"], state["alpha"])
 
     def __repr__(self) -> str:
         return (

@@ -1,18 +1,27 @@
 """statsmodels' result of a test, with printing that suits our numbers. Imported on first use."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from nljack._display import frames
-from nljack._statsmodels import borrow
+from nljack._plain.pickles import State, stored
+from nljack._statsmodels import borrow, borrowed_state, from_borrowed_state
 
 _ContrastResults = borrow("stats.contrast", "ContrastResults")
 
 
+@stored("contrast")
 class ContrastResults(_ContrastResults):  # type: ignore[misc,valid-type]
     """A test of linear hypotheses; see statsmodels' class of the same name."""
+
+    def _state(self) -> State:
+        return borrowed_state(self)
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return from_borrowed_state(cls, state)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -1,6 +1,6 @@
 """Inference on functions of the parameters, by the delta method."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,12 @@ from nljack._binding.derived import Derived
 from nljack._common import check_alpha
 from nljack._display import frames
 from nljack._fitted.context import Context
-from nljack._fitted.covariance import is_differenced, second_order_bias
+from nljack._fitted.covariance import Estimate, is_differenced, second_order_bias
+from nljack._intervals.region import estimate_state
+from nljack._plain.pickles import State, stored
 
 
+@stored("delta")
 class DeltaResults:
     """Functions of the parameters, as returned by `NLResults.delta_method`.
 
@@ -33,6 +36,23 @@ class DeltaResults:
         self._estimate = context.wald.of(derived.estimate, self._gradient, rough=rough)
         bias = second_order_bias(hessian, context.wald.factor)
         self._bias = np.where(np.isnan(self._estimate.bse), np.nan, bias)
+
+    def _state(self) -> State:
+        return {
+            "context": self._context,
+            "names": self._names,
+            "gradient": self._gradient,
+            "estimate": estimate_state(self._estimate),
+            "bias": self._bias,
+        }
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        self = object.__new__(cls)
+        self._context, self._names = state["context"], state["names"]
+        self._gradient, self._bias = state["gradient"], state["bias"]
+        self._estimate = Estimate(**state["estimate"])
+        return self
 
     def __repr__(self) -> str:
         return (

@@ -11,9 +11,11 @@ from nljack._distributions import joint_pvalue
 from nljack._engine.solver import Status
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import Estimate, dependent, square_root
+from nljack._plain.pickles import stored
 from nljack.errors import FitError, InferenceWarning, InputError
 
 
+@stored("comparison")
 class Comparison(NamedTuple):
     """The result of comparing nested fits."""
 

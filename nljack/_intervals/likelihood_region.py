@@ -1,6 +1,6 @@
 """The joint confidence region that follows the true contour of the likelihood."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from nljack._fitted.context import Context
 from nljack._intervals.contour import Tracer
 from nljack._intervals.profile import checked_limits, profiler_of
 from nljack._intervals.region import ConfidenceRegion
+from nljack._plain.pickles import State, stored
 
 
+@stored("likelihood region")
 class LikelihoodRegion(ConfidenceRegion):
     """The region in which the sum of squares stays below its cut-off."""
 
@@ -24,6 +26,15 @@ class LikelihoodRegion(ConfidenceRegion):
         dimension = profiler_of(context).dimension(self._which)
         self._radius = float(np.sqrt(joint_quantile(self._alpha, dimension, context.likelihood_df)))
         context.check_errors("The likelihood", equal_variances=True)
+
+    def _state(self) -> State:
+        return super()._state() | {"context": self._context}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        self = super()._from_state(state)
+        self._context = state["context"]
+        return self
 
     def _limits(self) -> FloatArray:
         return checked_limits(self._context, self._which, self._radius)

@@ -1,7 +1,7 @@
 """Profile-t traces and profile-likelihood intervals."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from nljack._distributions import t_quantile
 from nljack._fitted.context import Context
 from nljack._intervals import plots
 from nljack._intervals.limits import Profiler
+from nljack._plain.pickles import State, stored
 from nljack.errors import InferenceWarning
 
 if TYPE_CHECKING:
@@ -62,6 +63,7 @@ def likelihood_intervals(context: Context, which: IntArray, alpha: float) -> pd.
     return interval_table(limits, [context.spec.labels[j] for j in which])
 
 
+@stored("profile")
 class Profile(Mapping[str, pd.DataFrame]):
     """Profile-t traces, as returned by `NLResults.profile`.
 
@@ -88,6 +90,16 @@ class Profile(Mapping[str, pd.DataFrame]):
             labels[j]: profiler_of(context).trace(int(j), cutoff, _POINTS_A_SIDE)
             for j in self._which
         }
+
+    def _state(self) -> State:
+        traces = {name: tuple(trace) for name, trace in self._traces.items()}
+        return {"context": self._context, "which": self._which, "traces": traces}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        self = object.__new__(cls)
+        self._context, self._which, self._traces = state["context"], state["which"], state["traces"]
+        return self
 
     def __repr__(self) -> str:
         return f"<Profile of {listing(list(self))}: index it by name, or call .plot()>"

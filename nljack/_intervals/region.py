@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,17 @@ from nljack._distributions import joint_quantile
 from nljack._engine.linalg import qr_triangle
 from nljack._fitted.covariance import Estimate
 from nljack._intervals import plots
+from nljack._plain.pickles import State, stored
 from nljack.errors import FitError, InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+def estimate_state(estimate: Estimate) -> State:
+    """Return the arguments that rebuild an estimate whose standard errors are settled."""
+    return {name: getattr(estimate, name) for name in ("value", "factor", "df", "rounding")}
 
 
 class ConfidenceRegion(ABC):
@@ -51,6 +57,26 @@ class ConfidenceRegion(ABC):
         self._which: IntArray = values.positions(chosen, every)
         self._center = center[self._which]
         self._radius = float(np.sqrt(joint_quantile(alpha, len(self._which), df)))
+
+    def _state(self) -> State:
+        return {
+            "method": self._method,
+            "alpha": self._alpha,
+            "every": self._every,
+            "which": self._which,
+            "center": self._center,
+            "radius": self._radius,
+            "pieces": vars(self).get("_pieces"),
+        }
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        self = object.__new__(cls)
+        self._method, self._alpha, self._every = state["method"], state["alpha"], state["every"]
+        self._which, self._center, self._radius = state["which"], state["center"], state["radius"]
+        if state["pieces"] is not None:
+            vars(self)["_pieces"] = state["pieces"]
+        return self
 
     def __repr__(self) -> str:
         return f"<ConfidenceRegion: {self._label}, for {listing(self.param_names)}>"
@@ -195,6 +221,7 @@ class ConfidenceRegion(ABC):
     def _unit(self) -> FloatArray: ...
 
 
+@stored("ellipsoid")
 class Ellipsoid(ConfidenceRegion):
     """The region within a Mahalanobis distance of an estimate."""
 
@@ -217,6 +244,15 @@ class Ellipsoid(ConfidenceRegion):
                 "too few clusters or replicates for so many, or one follows from the others. "
                 "Choose fewer with params=."
             )
+
+    def _state(self) -> State:
+        return super()._state() | {"estimate": estimate_state(self._estimate)}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        self = super()._from_state(state)
+        self._estimate = Estimate(**state["estimate"])
+        return self
 
     def _is_bounded(self) -> bool:
         return True

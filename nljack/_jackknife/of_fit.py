@@ -132,6 +132,18 @@ def _fold_notes(context: Context, fits: Outcome) -> list[str]:
     ]
 
 
+class Request(NamedTuple):
+    """The arguments of `NLResults.jackknife` that decide its result, not yet checked."""
+
+    kind: str = "exact"
+    d: int = 1
+    groups: Any = None
+    func: Any = None
+    ddof: float | None = None
+    max_subsets: int | None = None
+    rng: Seed = 0
+
+
 class Jackknives:
     """The jackknives of one fit. The delete-one estimates are kept, for any kind or `func`."""
 
@@ -139,24 +151,14 @@ class Jackknives:
         self.context = context
         self._single: dict[str, Outcome] = {}
 
-    def results(
-        self,
-        kind: str,
-        d: Any,
-        groups: Any,
-        func: Any,
-        ddof: Any,
-        max_subsets: Any,
-        rng: Seed,
-        runner: Runner,
-    ) -> JackknifeResults:
+    def results(self, request: Request, runner: Runner) -> JackknifeResults:
         """Return one jackknife; the arguments are those of `NLResults.jackknife`."""
         context, solution = self.context, self.context.solution
-        check_choice("kind", kind, pseudo.KINDS)
+        kind, groups = check_choice("kind", request.kind, pseudo.KINDS), request.groups
         codes, units = None, context.spec.index
         if groups is not None:
             codes, units = values.group_codes(values.row_labels(context.spec, groups), units)
-        d, most = check_subsets(d, max_subsets)
+        d, most = check_subsets(request.d, request.max_subsets)
         nobs = solution.problem.nobs
         if groups is None and d > solution.df_resid:
             raise InputError(
@@ -169,13 +171,13 @@ class Jackknives:
                 f"kind={kind!r} weights single rows by their leverage, so it takes neither d nor "
                 "groups. Use kind='exact', 'newton' or 'linear'."
             )
-        deletions = plan_deletions(nobs, d, codes, most, generator(rng))
+        deletions = plan_deletions(nobs, d, codes, most, generator(request.rng))
         ddof = (
             pseudo.default_ddof(kind, solution.rank)
-            if ddof is None
-            else check_ddof(ddof, deletions.units)
+            if request.ddof is None
+            else check_ddof(request.ddof, deletions.units)
         )
-        quantities = Quantities.of(context, func)
+        quantities = Quantities.of(context, request.func)
         remaining = deletion.remaining_share(solution.q) if weighted else None
         fits = self.fits("refit" if kind in pseudo.REFITTED else kind, deletions, runner)
         if remaining is not None:
@@ -204,6 +206,13 @@ class Jackknives:
         )
         facts.warn_of_failures()
         return JackknifeResults(facts, partial(self._late_notes, facts, quantities))
+
+    def deleted_values(self, func: Any, runner: Runner) -> FloatArray:
+        """Return the replicates of the exact jackknife of `func`, with no notes or warnings."""
+        context = self.context
+        deletions = plan_deletions(context.solution.problem.nobs, 1, None, None, generator(0))
+        fits = self.fits("refit", deletions, runner)
+        return Quantities.of(context, func).at(context, fits, folds=True)[0]
 
     def _late_notes(self, facts: Replicates, quantities: Quantities) -> list[str]:
         """Return the notes that cost a pass over the data, and so wait for a summary."""

@@ -1,7 +1,8 @@
 """The results of a jackknife, of a fit or of any statistic."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict, fields
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ from nljack._jackknife.pseudovalues import CENTERS
 from nljack._jackknife.replicates import Replicates
 from nljack._jackknife.robust import RobustEstimate, robust_estimate
 from nljack._jackknife.robust_means import robust_scores
+from nljack._jackknife.subsets import Deletions
+from nljack._plain.pickles import State, stored
 from nljack.errors import FitError, InputError
 
 if TYPE_CHECKING:
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 _OUTLIER_SCORE = 3.29  # one normal value in a thousand lies further out
 
 
+@stored("jackknife")
 class JackknifeResults:
     """Deleted estimates, their pseudo-values, and the inference that follows from them.
 
@@ -43,8 +47,16 @@ class JackknifeResults:
         # Late notes cost another jackknife, so they wait until a summary asks for them.
         self._facts, self._late_notes = facts, late_notes
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return JackknifeResults, (self._facts, self._late_notes().copy)
+    def _state(self) -> State:
+        state = {field.name: getattr(self._facts, field.name) for field in fields(self._facts)}
+        deletions = asdict(self._facts.deletions)
+        return state | {"deletions": deletions, "late_notes": self._late_notes()}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        facts = state | {"deletions": Deletions(**state["deletions"])}
+        late_notes = facts.pop("late_notes")
+        return cls(Replicates(**facts), late_notes.copy)
 
     def __repr__(self) -> str:
         facts, failed = self._facts, len(self.failed)

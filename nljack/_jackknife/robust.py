@@ -13,9 +13,11 @@ from nljack._common import FloatArray, check_choice, check_number
 from nljack._display.frames import brief, by_name
 from nljack._jackknife import robust_means
 from nljack._jackknife.replicates import Replicates
+from nljack._plain.pickles import stored
 from nljack.errors import InputError
 
 
+@stored("robust estimate")
 @dataclass(frozen=True, eq=False)
 class RobustEstimate:
     """A robust mean of pseudo-values, as returned by `JackknifeResults.robust`.

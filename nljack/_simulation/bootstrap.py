@@ -1,8 +1,7 @@
 """The results of a bootstrap."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,11 +11,12 @@ from nljack._common import FloatArray, Seed, check_alpha, check_choice, check_co
 from nljack._display import frames
 from nljack._engine.jobs import Runner, check_size
 from nljack._fitted.context import Context
+from nljack._fitted.covariance import Estimate
 from nljack._fitted.notes import failure_note, unseen_notes
 from nljack._fitted.support_notes import Method
-from nljack._jackknife.of_fit import Quantities
+from nljack._jackknife.of_fit import Jackknives, Quantities, Request
 from nljack._jackknife.pseudovalues import mean_and_factor
-from nljack._jackknife.results import JackknifeResults
+from nljack._plain.pickles import State, stored
 from nljack._search.labels import labelled_like
 from nljack._simulation import plots, resamples
 from nljack.errors import InferenceWarning, RefitWarning
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@stored("bootstrap")
 class BootstrapResults:
     """Refits to resampled data, as returned by `NLResults.bootstrap`.
 
@@ -42,19 +43,20 @@ class BootstrapResults:
     def __init__(
         self,
         context: Context,
-        jackknife: Callable[[], JackknifeResults],
         kind: str,
         count: int,
+        *,
         func: Any,
         rng: Seed,
         runner: Runner,
     ) -> None:
-        self._context, self._jackknife = context, jackknife
+        self._context, self._func, self._runner = context, func, runner
         self._kind = check_choice("kind", kind, resamples.BOOTSTRAP_KINDS)
         count = check_count("n_resamples", count, 2)
         check_size(count, len(context.spec.labels) + 2, "resamples", "Some thousands are enough.")
-        self._quantities = Quantities.of(context, func)
-        self._names = self._quantities.names
+        quantities = Quantities.of(context, func)
+        self._names, self._estimate = quantities.names, quantities.estimate
+        self._gradient = quantities.gradient
         alike = kind in ("residual", "parametric")
         self._notes = context.check_errors(f"The {kind} bootstrap", equal_variances=alike)
         if kind == "wild":
@@ -66,27 +68,61 @@ class BootstrapResults:
             context.solution, kind, count, context.wald.variance, generator(rng), runner
         )
         fits = labelled_like(context.fit, fits)
-        self._values, self._status, unknown = self._quantities.at(context, fits, folds=False)
+        self._values, self._status, unknown = quantities.at(context, fits, folds=False)
         self._usable = np.where(unknown, np.nan, self._values)
-        self._failures = (
-            [failure_note("resamples", pd.RangeIndex(count), self._status)]
-            if self._status.any()
-            else []
-        )
         for note in self._failures:
             warn(note, RefitWarning)
+
+    @cached_property
+    def _failures(self) -> list[str]:
+        if not self._status.any():
+            return []
+        return [failure_note("resamples", pd.RangeIndex(len(self._status)), self._status)]
+
+    @cached_property
+    def _spread(self) -> Estimate:
         usable = int(np.count_nonzero(self._status == 0))
-        self._spread = mean_and_factor(self._usable, (usable - 1) / max(usable, 1) or 1, np.inf)
+        return mean_and_factor(self._usable, (usable - 1) / max(usable, 1) or 1, np.inf)
+
+    def _state(self) -> State:
+        acceleration = vars(self).get("_acceleration")
+        if acceleration is None and self._kind == "case" and self._func is not None:
+            # Only this needs func, which may be a lambda: work it out now, and leave func behind.
+            deleted = self._context.shared(Jackknives).deleted_values(self._func, self._runner)
+            acceleration = resamples.case_acceleration(deleted)
+        return {
+            "context": self._context,
+            "kind": self._kind,
+            "names": self._names,
+            "estimate": self._estimate,
+            "gradient": self._gradient,
+            "values": self._values,
+            "status": self._status,
+            "usable": self._usable,
+            "notes": self._notes,
+            "acceleration": acceleration,
+        }
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        self = object.__new__(cls)
+        self._context, self._func, self._runner = state["context"], state.get("func"), Runner()
+        self._kind, self._names, self._notes = state["kind"], state["names"], state["notes"]
+        self._estimate, self._gradient = state["estimate"], state["gradient"]
+        self._values, self._status, self._usable = state["values"], state["status"], state["usable"]
+        if state["acceleration"] is not None:
+            vars(self)["_acceleration"] = state["acceleration"]
+        return self
 
     def __repr__(self) -> str:
         failed = f", {len(self.failed):,} failed" if self._failures else ""
-        shown = frames.brief(self._names, self._quantities.estimate, self._spread.bse)
+        shown = frames.brief(self._names, self._estimate, self._spread.bse)
         return f"<BootstrapResults: {self._kind}, {len(self._values):,} resamples{failed}; {shown}>"
 
     @property
     def params(self) -> pd.Series:
         """The estimate from the data. Subtract `bias` to correct it."""
-        return frames.by_name(self._quantities.estimate, self._names)
+        return frames.by_name(self._estimate, self._names)
 
     @property
     def bse(self) -> pd.Series:
@@ -96,7 +132,7 @@ class BootstrapResults:
     @property
     def bias(self) -> pd.Series:
         """The mean of the replicates, less the estimate."""
-        return frames.by_name(self._spread.value - self._quantities.estimate, self._names)
+        return frames.by_name(self._spread.value - self._estimate, self._names)
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -123,12 +159,10 @@ class BootstrapResults:
     @cached_property
     def _acceleration(self) -> FloatArray:
         if self._kind != "case":
-            return resamples.error_acceleration(
-                self._context.solution, self._kind, self._quantities.gradient
-            )
+            return resamples.error_acceleration(self._context.solution, self._kind, self._gradient)
         # Not the pseudo-values: on a fold the jackknife gives none.
-        deleted = self._jackknife().replicates
-        return resamples.case_acceleration(-deleted.to_numpy(), -deleted.mean().to_numpy())
+        jackknife = self._context.shared(Jackknives).results(Request(func=self._func), self._runner)
+        return resamples.case_acceleration(jackknife.replicates.to_numpy())
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """Return bootstrap intervals.
@@ -163,7 +197,7 @@ class BootstrapResults:
                 "more.",
                 InferenceWarning,
             )
-        columns = zip(self._usable.T, self._quantities.estimate, accelerations, strict=True)
+        columns = zip(self._usable.T, self._estimate, accelerations, strict=True)
         limits = [resamples.interval(v, estimate, alpha, a) for v, estimate, a in columns]
         return frames.interval_table(np.array(limits), self._names)
 
@@ -191,7 +225,7 @@ class BootstrapResults:
         if self._kind in ("wild", "case"):
             method_used = Method(f"The {self._kind} bootstrap", deletes=self._kind == "case")
             notes += self._context.support_notes(
-                method_used, self._names, self._quantities.gradient, self._spread.bse
+                method_used, self._names, self._gradient, self._spread.bse
             )
         return frames.summary("Bootstrap Results", self._context.heading, facts, [frame], notes)
 

@@ -85,9 +85,10 @@ def _third_moment(values: FloatArray) -> FloatArray:
     return np.asarray(((values / np.where(size > 0, size, 1)) ** 3).sum(axis=0))
 
 
-def case_acceleration(pseudovalues: FloatArray, mean: FloatArray) -> FloatArray:
-    """Return BCa's acceleration for resampled rows, from the exact jackknife."""
-    return _third_moment(pseudovalues - mean) / 6
+def case_acceleration(deleted: FloatArray) -> FloatArray:
+    """Return BCa's acceleration from the delete-one estimates (n, k); NaN marks a failed one."""
+    mean = np.nansum(deleted, axis=0) / np.maximum((~np.isnan(deleted)).sum(axis=0), 1)
+    return _third_moment(mean - deleted) / 6
 
 
 def error_acceleration(solution: Solution, kind: str, gradient: FloatArray) -> FloatArray:

@@ -17,14 +17,15 @@ from nljack._engine.solution import Solution
 from nljack._engine.solver import Status
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import Recipe
-from nljack._plain import archive
+from nljack._plain import pickles
 from nljack._search.fit import Fit, Rival
 from nljack.errors import InputError, NLJackError, StorageError
 
 Functions = Mapping[str, Callable[..., Any]] | None
 
 
-def _model_state(spec: Specification) -> dict[str, Any]:
+def model_state(spec: Specification) -> dict[str, Any]:
+    """Return the state of a model, in which its functions are only named."""
     return {
         "formula": spec.formula,
         "data": spec.used_data(),
@@ -40,7 +41,8 @@ def _model_state(spec: Specification) -> dict[str, Any]:
     }
 
 
-def _specification(state: Mapping[str, Any], functions: Functions) -> Specification:
+def specification(state: Mapping[str, Any], functions: Functions) -> Specification:
+    """Undo `model_state`."""
     if absent := [name for name in state["functions"] if name not in (functions or {})]:
         raise InputError(
             f"The saved model calls {listing(absent)}, and a saved file holds no code. "
@@ -65,21 +67,11 @@ def _specification(state: Mapping[str, Any], functions: Functions) -> Specificat
     return spec
 
 
-def encode_model(spec: Specification) -> bytes:
-    """Return a model, without its functions, as bytes."""
-    return archive.encode({"model": _model_state(spec)})
-
-
-def decode_model(data: bytes, functions: Functions) -> Specification:
-    """Undo `encode_model`."""
-    return _specification(archive.decode(data)["model"], functions)
-
-
 def state_of(context: Context) -> dict[str, Any]:
     """Return the state of a fit."""
     fit = context.fit
     return {
-        "model": _model_state(context.spec),
+        "model": model_state(context.spec),
         "covariance": context.recipe._asdict(),
         "fit": {
             "params": fit.solution.theta,
@@ -96,7 +88,7 @@ def state_of(context: Context) -> dict[str, Any]:
 def context_from(state: Mapping[str, Any], functions: Functions) -> Context:
     """Undo `state_of`, and check that the rebuilt curve is the one that was saved."""
     try:
-        spec, facts = _specification(state["model"], functions), state["fit"]
+        spec, facts = specification(state["model"], functions), state["fit"]
         solution = Solution(
             problem_of(spec), np.array(facts["params"], dtype=float).reshape(len(spec.labels))
         )
@@ -105,7 +97,8 @@ def context_from(state: Mapping[str, Any], functions: Functions) -> Context:
         fit = Fit(
             solution, Status[facts["status"]], facts["history"], facts["capped"], abandoned, rival
         )
-        context, ssr = Context(spec, fit, Recipe(**state["covariance"])), float(facts["ssr"])
+        context = Context(spec, fit, Recipe(**state["covariance"]))
+        ssr = solution.ssr if facts["ssr"] is None else float(facts["ssr"])
     except NLJackError:
         raise
     except (KeyError, TypeError, ValueError) as error:
@@ -123,3 +116,17 @@ def context_from(state: Mapping[str, Any], functions: Functions) -> Context:
             f"{cause}"
         )
     return context
+
+
+# Every object of a fit holds its context, and so carries whatever `state_of` stores.
+pickles.register(
+    "context",
+    Context,
+    lambda context: state_of(context) | {"functions": context.spec.functions},
+    lambda state: context_from(state, state["functions"]),
+)
+# These classes extend those of statsmodels, which takes a second to import.
+pickles.register_later("summary", "nljack._display.summary")
+pickles.register_later("table", "nljack._display.summary")
+pickles.register_later("contrast", "nljack._intervals.contrasts")
+pickles.register_later("prediction", "nljack._prediction.borrowed")
