@@ -1,0 +1,53 @@
+"""A program written against release 0.1.0 (commit 92dcaf1) keeps working. Additions are free.
+
+The pin is the output of tests/support/public_api.py on that release. Never edit it.
+"""
+
+import json
+from pathlib import Path
+
+import pytest
+from public_api import describe
+
+RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "release_api.json").read_text())
+# Here None means "nonrobust" unless the model implies another covariance, as no released one does.
+MAY_BE_NONE = ("NonlinearModel.fit", "NonlinearModel.coverage")
+OLD, NEW = "cov_type KEYWORD_ONLY 'nonrobust'", "cov_type KEYWORD_ONLY None"
+
+
+def breaks(old, new):
+    """Return the arguments that were lost, moved or changed, or are newly required."""
+    positional = [argument for argument in old if " POSITIONAL_" in argument]
+    moved = [argument for k, argument in enumerate(positional) if new[k : k + 1] != [argument]]
+    lost = [argument for argument in old if argument not in new + moved]
+    added = [argument for argument in new if argument not in old and " VAR_" not in argument]
+    return moved + lost + [argument for argument in added if argument.endswith(" required")]
+
+
+def test_the_released_api_is_kept():
+    today = describe()
+    assert [name for name in RELEASED if name not in today] == []
+    for name, old in RELEASED.items():
+        new = today[name]
+        assert (old is None) == (new is None), f"{name} changed between attribute and method"
+        if name in MAY_BE_NONE:
+            new = [OLD if argument == NEW else argument for argument in new]
+        assert breaks(old or [], new or []) == [], name
+
+
+A, B = "a POSITIONAL_OR_KEYWORD 1", "b POSITIONAL_OR_KEYWORD 2"
+
+
+@pytest.mark.parametrize(
+    "new",
+    [
+        [B, A],
+        [A],
+        [A, "b KEYWORD_ONLY 2"],
+        [A, "b POSITIONAL_OR_KEYWORD 3"],
+        [A, B, "c KEYWORD_ONLY required"],
+    ],
+)
+def test_each_sort_of_break_is_seen(new):
+    assert breaks([A, B], new)
+    assert not breaks([A, B], [A, B, "c KEYWORD_ONLY None"])
