@@ -113,7 +113,8 @@ class _Text:
         # Labels such as Vm.C(state)[treated] may be written as they are printed.
         if "`" not in text and "Q(" not in text:
             odd = sorted((n for n in (*spec.labels, *spec.fixed) if not n.isidentifier()), key=len)
-            text = re.sub("|".join(map(re.escape, odd[::-1])), r"`\g<0>`", text) if odd else text
+            whole = rf"(?<![\w.])(?:{'|'.join(map(re.escape, odd[::-1]))})(?![\w.])"
+            text = re.sub(whole, r"`\g<0>`", text) if odd else text
         syntax = parse_expression(text)
         for name in syntax.names:
             if name not in (*spec.labels, *spec.fixed, "pi"):

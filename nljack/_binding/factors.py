@@ -6,7 +6,7 @@ A factor is written as Python, because patsy's notation is. It is parsed and nev
 import ast
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,21 +15,14 @@ import numpy as np
 from nljack._binding.cells import as_number, clean_name
 from nljack._binding.table import Table
 from nljack._common import listing, suggestion
+from nljack._formula.operations import DEFINITIONS, Operation
+from nljack._formula.spellings import MODULES, advice, operation_named
 from nljack.errors import FormulaError
 
 MAX_DEPTH = 100
 MAX_COLUMNS = 500
 MAX_DEGREE = 20
 
-_FUNCTIONS: dict[str, np.ufunc] = {
-    name: getattr(np, name)
-    for name in (
-        *("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs", "minimum", "maximum"),
-        *("sin", "cos", "tan", "sinh", "cosh", "tanh"),
-        *("arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh"),
-    )
-}
-_FUNCTIONS |= {"a" + name[3:]: f for name, f in _FUNCTIONS.items() if name.startswith("arc")}
 _CONDITIONS: dict[type, np.ufunc] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
@@ -64,6 +57,7 @@ _OPTIONS = {
 }
 OUTERMOST = ("C", "bs", "cr", "cc")
 QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+DOTTED = r"[^\W\d]\w*\.[\w.]*"
 ODD_NAME = "Put a column with an odd name in backticks: `dose (mg)`."
 
 
@@ -78,7 +72,7 @@ class Column:
 class Call:
     """A function or operator, with its arguments."""
 
-    function: np.ufunc | str  # A string is a key of _OPTIONS, or "==" or "!=" with a label.
+    function: Operation | str  # A string is a key of _OPTIONS, or "==" or "!=" with a label.
     arguments: tuple["Column | Call | float", ...]
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -87,9 +81,13 @@ class FactorReader:
     """Reads the factors of one sub-model, and records in `columns` those that they use."""
 
     def __init__(
-        self, names: Sequence[str], in_index: Sequence[str], refuse: Callable[[str], FormulaError]
+        self,
+        names: Sequence[str],
+        in_index: Sequence[str],
+        own: Collection[str],
+        refuse: Callable[[str], FormulaError],
     ) -> None:
-        self._names, self._in_index, self._refuse = names, in_index, refuse
+        self._names, self._in_index, self._own, self._refuse = names, in_index, own, refuse
         self.columns: tuple[str, ...] = ()
 
     def read(self, code: str) -> Column | Call:
@@ -119,12 +117,20 @@ class FactorReader:
                 return self._finite(as_number(value) or 0)
             case ast.Name("pi") if "pi" not in self._names:
                 return math.pi
+            case ast.Attribute(module, "pi" | "e" as name) if ast.unparse(module) in MODULES:
+                return math.pi if name == "pi" else math.e
+            case ast.Attribute() if re.fullmatch(DOTTED, name := ast.unparse(node)):
+                return self._column(name)
             case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
                 return self._column(clean_name(name))
             case ast.Call(ast.Name("I"), [operand], []):
                 return self._tree(operand, depth + 1)
             case ast.Call(ast.Name(name), operands, keywords):
                 return self._call(name, operands, keywords, depth)
+            case ast.Call(ast.Attribute(module) as function, operands, keywords) if (
+                ast.unparse(module) in MODULES
+            ):
+                return self._call(ast.unparse(function), operands, keywords, depth)
             case ast.Compare(
                 operand, [ast.Eq() | ast.NotEq() as test], [ast.Constant(str(label))]
             ) | ast.Compare(ast.Constant(str(label)), [ast.Eq() | ast.NotEq() as test], [operand]):
@@ -139,7 +145,7 @@ class FactorReader:
                 return self._operation(_OPERATORS[type(unary)], [operand], depth)
         raise self._refuse(
             f"{ast.unparse(node)[:60]!r} is not allowed. Use columns, numbers, arithmetic, single "
-            f"comparisons and plain functions: log(x), not np.log(x). {ODD_NAME}"
+            f"comparisons and functions such as log(x). {ODD_NAME}"
         )
 
     def _column(self, name: str) -> Column:
@@ -161,7 +167,7 @@ class FactorReader:
             raise self._refuse("a constant is too large or is not defined.")
         return float(value)
 
-    def _operation(self, function: np.ufunc, operands: list[ast.expr], depth: int) -> Call | float:
+    def _operation(self, function: Operation, operands: list[ast.expr], depth: int) -> Call | float:
         arguments = tuple(self._tree(operand, depth + 1) for operand in operands)
         if function in (np.logical_and, np.logical_or) and float in map(type, arguments):
             # Without brackets, x > 1 & z means x > (1 & z).
@@ -169,18 +175,20 @@ class FactorReader:
         if not all(isinstance(argument, float) for argument in arguments):
             return Call(function, arguments)
         with np.errstate(all="ignore"):
-            return self._finite(function(*arguments))
+            return self._finite(float(function(*np.array(arguments))))
 
     def _call(
         self, name: str, operands: list[ast.expr], keywords: list[ast.keyword], depth: int
     ) -> Call | float:
-        if name in _FUNCTIONS and len(operands) == _FUNCTIONS[name].nin and not keywords:
-            return self._operation(_FUNCTIONS[name], operands, depth)
-        known = ["I", "Q", *_OPTIONS, *_FUNCTIONS]
+        if name in self._own and name not in ("I", "Q", *_OPTIONS):
+            raise self._refuse(f"your own function {name!r} cannot be called. Make it a column.")
+        function = DEFINITIONS.get(operation_named(name) or "")
+        if function and len(operands) == len(function.arguments) and not keywords:
+            return self._operation(function.compute, operands, depth)
         if name in _CONTRASTS:
             raise self._refuse(f"a contrast belongs inside C(), as in C(group, {name}).")
-        if name not in known:
-            raise self._refuse(f"{name!r} is not a known function.{suggestion(name, known)}")
+        if not function and name not in ("I", "Q", *_OPTIONS):
+            raise self._refuse(f"{name!r} is not a known function.{advice(name, _OPTIONS)}")
         allowed = _OPTIONS.get(name, ())
         given = [*zip(allowed, operands[1:], strict=False), *((k.arg, k.value) for k in keywords)]
         options = {str(key): self._option(value, depth + 1) for key, value in given}

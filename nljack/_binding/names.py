@@ -1,11 +1,13 @@
 """Decide what each name in a formula stands for, and catch the likely slips."""
 
+import keyword
 import re
 from collections.abc import Collection, Sequence
 
 from nljack._binding.table import Table
 from nljack._common import listing, suggestion
 from nljack._formula.parser import Syntax
+from nljack._formula.spellings import without_module
 from nljack.errors import InputError
 
 _NUMBERED = re.compile(r"(.*?)([0-9]{1,9})")
@@ -33,6 +35,11 @@ def find_parameters(
     for term in mean.terms:
         if term.kind == "quoted" and term.text in names and not term.text.isidentifier():
             raise no_column(mean, term.text, "")
+    for name in names:
+        if name.endswith("."):  # as in MATLAB's x.^2
+            raise no_column(mean, name, "A parameter's name cannot end in a dot. ")
+        if without_module(name) != name:
+            raise mean.error(f"{name!r} is not a known constant. Write it as a number.", name)
     if not names:
         text = mean.excerpt()
         example = f"a + b*{text}" if len(mean.terms) == 1 else "a + b*x"
@@ -46,6 +53,40 @@ def find_parameters(
     if all(numbered) and len({match[1] for match in numbered if match}) == 1:
         return tuple(match[0] for match in sorted(filter(None, numbered), key=lambda m: int(m[2])))
     return tuple(names)
+
+
+def subscripted(
+    mean: Syntax, table: Table, parameters: Collection[str], given: Collection[str]
+) -> dict[str, str]:
+    """Return the sub-model that each `Vm[state]` stands for. `given` have one already."""
+    columns: dict[str, str] = {}
+    for term, column in mean.subscripts:
+        name = term.text
+        if name not in parameters:
+            what = "a column" if name in table else "a fixed value"
+            raise mean.error(f"{name!r} is {what}, and only a parameter takes a subscript.", term)
+        if column.text not in table:
+            raise mean.error(
+                f"{column.text!r} is not a column.{suggestion(column.text, table.names)} A "
+                "subscript names the column whose levels each get a value. "
+                f"{table.describe_columns(column.text)}",
+                column,
+            )
+        if name in given:
+            raise mean.error(f"{name!r} is in submodels too. Leave it out of one of the two.", term)
+        columns.setdefault(name, column.text)
+    alike = {term for term, column in mean.subscripts if column.text == columns[term.text]}
+    for term in mean.terms:
+        if term.kind in ("name", "quoted") and term.text in columns and term not in alike:
+            raise mean.error(
+                f"Write {term.text}[{columns[term.text]}] every time, or rename this one.",
+                term,
+            )
+    return {name: f"0 + C({_as_factor(column)})" for name, column in columns.items()}
+
+
+def _as_factor(column: str) -> str:
+    return column if column.isidentifier() and not keyword.iskeyword(column) else f"Q({column!r})"
 
 
 def check_for_slips(
@@ -67,7 +108,7 @@ def check_for_slips(
                 )
         recased = [c for c in used if len(c) > 3 and c in mean.names and c.lower() == name.lower()]
         for column in (*recased, *unused):
-            if _looks_like(name, column):
+            if _looks_like(name, column) or _is_attribute(name, column):
                 spelled = column if column.isidentifier() else f"`{column}`"
                 raise mean.error(
                     f"{name!r} is not a column, but {column!r} is. Did you mean "
@@ -82,6 +123,11 @@ def check_for_slips(
             "any column.",
             mean.terms[-1],
         )
+
+
+def _is_attribute(name: str, column: str) -> bool:
+    """Whether `name` is like df.x or x.values, for the column x."""
+    return name.startswith(f"{column}.") or name.endswith(f".{column}")
 
 
 def _looks_like(name: str, column: str) -> bool:

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from nljack._formula.operations import ARITY
 from nljack._formula.parser import Syntax
+from nljack._formula.spellings import RESERVED
 from nljack.errors import InputError
 
 
@@ -40,7 +40,7 @@ def check_functions(functions: Mapping[str, object], sides: Sequence[Syntax]) ->
     for name, function in functions.items():
         if not callable(function):
             raise InputError(f"functions[{name!r}] must be a function, not {function!r}.")
-        if name in ARITY:
+        if name in RESERVED:
             raise InputError(f"{name!r} is a built-in function. Give yours another name.")
         if not any(term.kind == "call" and term.text == name for term in terms):
             raise InputError(

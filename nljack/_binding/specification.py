@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from nljack._binding.names import check_for_slips, find_parameters
+from nljack._binding.names import check_for_slips, find_parameters, subscripted
 from nljack._binding.options import by_name, check_functions, snapshot
 from nljack._binding.rows import check_weights, incomplete_rows, not_finite_error
 from nljack._binding.submodels import Submodel
@@ -20,7 +20,8 @@ from nljack._common import (
     rows_phrase,
     suggestion,
 )
-from nljack._formula.expression import check_calls, compile_expression
+from nljack._formula.calls import check_calls, written_out
+from nljack._formula.expression import compile_expression
 from nljack._formula.mean import Link, Mean
 from nljack._formula.operations import COMPARISONS
 from nljack._formula.parser import Syntax, parse_formula
@@ -74,9 +75,10 @@ class Specification:
         )
         for name in self.submodels:
             self.check_name(name, "submodels", self.parameters)
+        implied = subscripted(self.syntax, table, self.parameters, self.submodels)
         submodels = {
-            name: Submodel(name, text, table.names, table.in_index)
-            for name, text in self.submodels.items()
+            name: Submodel(name, text, table.names, table.in_index, self.functions)
+            for name, text in (self.submodels | implied).items()
         }
         self.covariates = tuple(dict.fromkeys(c for sub in submodels.values() for c in sub.columns))
         self.weights_column = weights if isinstance(weights, str) else None
@@ -87,7 +89,7 @@ class Specification:
             [
                 n
                 for n in self.parameters
-                if n not in self.bounds and n not in self.submodels and not rebuilt
+                if n not in self.bounds and n not in submodels and not rebuilt
             ],
             {*observed, *self.predictors, *self.covariates, self.weights_column or ""},
             uses_data=bool(self.predictors or self.covariates),
@@ -120,6 +122,16 @@ class Specification:
         return {name for design in self.designs.values() for name in design.factors}
 
     @property
+    def heading(self) -> list[tuple[str, str]]:
+        """The lines, each a label and its text, that say which model a summary is about."""
+        lines = [("Formula", self.formula)]
+        lines += [("Curve", text) for text in written_out(self.syntax, self.functions)]
+        lines += [("Sub-model", f"{name} ~ {text}") for name, text in self.submodels.items()]
+        if self.fixed:
+            lines.append(("Fixed", ", ".join(f"{k} = {v:.10g}" for k, v in self.fixed.items())))
+        return lines
+
+    @property
     def notes(self) -> list[str]:
         """What the summary says about how the data were read."""
         dropped = ((self.nmissing, "missing values"), (self.nweightless, "zero weight"))
@@ -146,7 +158,7 @@ class Specification:
         self.nmissing = int(absent.sum())
         self.nweightless = len(labels) - self.nmissing - int(self.kept.sum())
         self.index: pd.Index = labels if self.kept.all() else labels[self.kept]
-        self._require_rows(0 if self.submodels else len(self.parameters))
+        self._require_rows(0 if self.submodels or self.syntax.subscripts else len(self.parameters))
 
     def _require_rows(self, nparams: int) -> None:
         if len(self.index) <= nparams:
@@ -178,6 +190,10 @@ class Specification:
             for name in self.parameters
             for label in (self.designs[name].labels if name in self.designs else [name])
         ]
+        if twice := [n for n in self.parameters if n not in self.designs and every.count(n) > 1]:
+            raise self.syntax.error(
+                f"{twice[0]!r} is also a coefficient of a sub-model. Rename it.", twice[0]
+            )
         for name in self.fixed:
             if name not in self._scalars:
                 self.check_name(name, "fixed", every)

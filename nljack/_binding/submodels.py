@@ -7,13 +7,13 @@ receives the values.
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from nljack._binding.design import Design
-from nljack._binding.factors import MAX_COLUMNS, MAX_DEPTH, ODD_NAME, QUOTED, FactorReader
+from nljack._binding.factors import DOTTED, MAX_COLUMNS, MAX_DEPTH, ODD_NAME, QUOTED, FactorReader
 from nljack._binding.linear_hypotheses import linear_constraint
 from nljack._binding.patsy_errors import reported_as
 from nljack._binding.table import Table
@@ -42,6 +42,8 @@ class Submodel:
         The columns of the data.
     in_index : sequence of str, optional
         The levels of its index, for the message when one is taken for a column.
+    own : collection of str, optional
+        The user's own functions, which must not be taken for built-in ones of the same name.
 
     Attributes
     ----------
@@ -56,12 +58,17 @@ class Submodel:
     """
 
     def __init__(
-        self, parameter: str, text: str, names: Sequence[str], in_index: Sequence[str] = ()
+        self,
+        parameter: str,
+        text: str,
+        names: Sequence[str],
+        in_index: Sequence[str] = (),
+        own: Collection[str] = (),
     ) -> None:
         self.parameter, self.text = parameter, text
         self._names = tuple(names)
         self.subject = f"sub-model for {parameter!r}"
-        reader = FactorReader(self._names, in_index, self._refuse)
+        reader = FactorReader(self._names, in_index, own, self._refuse)
         with reported_as(FormulaError, f"The {self.subject} cannot be read", ODD_NAME):
             self.terms = self._expand()
             codes = dict.fromkeys(code for term in self.terms for code in term)
@@ -81,6 +88,21 @@ class Submodel:
         shown = shown if len(shown) <= 200 else f"{shown[:200]}..."
         return FormulaError(f"In the {self.subject}, {problem}\n    {shown}")
 
+    def _as_python(self) -> str:
+        """Return the text on one line, with backticked and dotted columns inside Q()."""
+
+        def rewritten(match: re.Match[str]) -> str:
+            if match["ticked"] is not None:
+                return f"Q({match['ticked']!r})"
+            if match["dotted"] in self._names:
+                return f"Q({match['dotted']!r})"
+            return " " if match["space"] else match[0]
+
+        dotted = rf"(?<![\w.])(?P<dotted>{DOTTED})"
+        return re.sub(
+            rf"{QUOTED}|`(?P<ticked>[^`]*)`|(?P<space>\s+)|{dotted}", rewritten, self.text
+        )
+
     def _expand(self) -> list[tuple[str, ...]]:
         """Return each term as the source text of its factors."""
         from patsy import ModelDesc
@@ -90,12 +112,7 @@ class Submodel:
             raise self._refuse("the formula must be text such as '0 + C(group)'.")
         if len(self.text) > MAX_LENGTH:
             raise self._refuse(f"the formula is longer than {MAX_LENGTH:,} characters.")
-        text = re.sub(
-            rf"{QUOTED}|`([^`]*)`|(\s+)",
-            lambda m: " " if m[2] else m[0] if m[1] is None else f"Q({m[1]!r})",
-            self.text,
-        )
-        tree = parse_formula(text)
+        tree = parse_formula(self._as_python())
         if len(tree.args) > 1:
             raise self._refuse("a left-hand side is not allowed. Give only what follows '~'.")
         self._count_terms(tree.args[0], 0)

@@ -7,28 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import suggestion
 from nljack._formula import structure
+from nljack._formula.calls import check_calls, expanded
 from nljack._formula.graph import Graph
-from nljack._formula.operations import ARITY
-from nljack._formula.parser import Syntax, Term
+from nljack._formula.parser import Syntax
 from nljack._formula.program import Program
 
 MAX_PARAMETERS = 100
 
-_OTHER_SPELLINGS = {
-    "ln": "log(x)",
-    "max": "maximum(a, b)",
-    "pmax": "maximum(a, b)",
-    "min": "minimum(a, b)",
-    "pmin": "minimum(a, b)",
-    "ifelse": "where(condition, a, b)",
-    "pow": "a^b",
-    "power": "a^b",
-    "plogis": "expit(x)",
-    "I": "plain brackets",
-    "C": "submodels={'a': 'C(group)'}",
-}
 # Graphs grow when a derivative is first asked for, and are shared between threads.
 _GROWING = threading.RLock()
 
@@ -48,10 +34,16 @@ class Expression:
     """
 
     def __init__(
-        self, syntax: Syntax, parameters: tuple[str, ...], inputs: tuple[str, ...], scalars: int
+        self,
+        syntax: Syntax,
+        parameters: tuple[str, ...],
+        inputs: tuple[str, ...],
+        scalars: int,
+        own: tuple[str, ...] = (),
     ) -> None:
+        self._arguments = (syntax, parameters, inputs, scalars, own)
+        syntax = expanded(syntax, own)
         self.syntax, self.parameters = syntax, parameters
-        self._arguments = (syntax, parameters, inputs, scalars)
         graph = self.graph = Graph()
         names = {name: graph.intern("parameter", key=j) for j, name in enumerate(parameters)}
         for k, name in enumerate(inputs):
@@ -71,7 +63,8 @@ class Expression:
         self.phases = tuple(pair for pair in rates if not graph.has_data[pair[1]])
         # Nodes that should be positive, where several parameter values give the same curve.
         # They hold parameters and may hold columns, so they can differ from row to row.
-        self.conventions: tuple[int, ...] = ()
+        stated = dict.fromkeys(self.term_nodes[position] for position in syntax.conventions)
+        self.conventions = tuple(node for node in stated if graph.parameters[node])
         self.numeric = any(
             node.op == "call" and graph.parameters[i] for i, node in enumerate(graph.nodes)
         )
@@ -98,9 +91,13 @@ class Expression:
 
 @lru_cache(maxsize=128)
 def _compiled(
-    syntax: Syntax, parameters: tuple[str, ...], inputs: tuple[str, ...], scalars: int
+    syntax: Syntax,
+    parameters: tuple[str, ...],
+    inputs: tuple[str, ...],
+    scalars: int,
+    own: tuple[str, ...] = (),
 ) -> Expression:
-    return Expression(syntax, parameters, inputs, scalars)
+    return Expression(syntax, parameters, inputs, scalars, own)
 
 
 def compile_expression(
@@ -118,28 +115,6 @@ def compile_expression(
             parameters[MAX_PARAMETERS],
         )
     check_calls(syntax, functions)
-    return _compiled(syntax, tuple(parameters), (*scalars, *columns), len(scalars))
-
-
-def check_calls(syntax: Syntax, functions: Collection[str]) -> None:
-    """Refuse a call to an unknown function, or with the wrong number of arguments."""
-    for term in syntax.terms:
-        if term.kind == "call" and term.text not in functions:
-            _check_call(syntax, term, functions)
-
-
-def _check_call(syntax: Syntax, term: Term, functions: Collection[str]) -> None:
-    name = term.text
-    if name not in ARITY:
-        if name in _OTHER_SPELLINGS:
-            remedy = f" Write {_OTHER_SPELLINGS[name]}."
-        else:
-            remedy = suggestion(name, [*ARITY, *functions]) or (
-                f" To multiply, write {name}*(...). To call your own function, "
-                f"pass functions={{{name!r}: ...}}."
-            )
-        only_name = term._replace(end=term.start + len(name))
-        raise syntax.error(f"{name!r} is not a known function.{remedy}", only_name)
-    if len(term.args) != ARITY[name]:
-        usage = ("x", "a, b", "condition, a, b")[ARITY[name] - 1]
-        raise syntax.error(f"Write {name}({usage}), not {len(term.args)} argument(s).", term)
+    return _compiled(
+        syntax, tuple(parameters), (*scalars, *columns), len(scalars), tuple(functions)
+    )

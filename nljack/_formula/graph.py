@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nljack._formula.operations import ALIASES, ARITY, COMPARISONS, COMPUTE, UNARY
+from nljack._formula.operations import COMPARISONS, COMPUTE, DEFINITIONS
 from nljack._formula.parser import Syntax, parse_expression
 
 
@@ -28,8 +28,8 @@ class Node(NamedTuple):
 
 
 @cache
-def _slope(name: str) -> Syntax:
-    return parse_expression(UNARY[name][1])
+def _slopes(name: str) -> tuple[Syntax, ...]:
+    return tuple(map(parse_expression, DEFINITIONS[name].slopes.split(";")))
 
 
 class Graph:
@@ -117,7 +117,7 @@ class Graph:
         return None
 
     def add(self, syntax: Syntax, names: Mapping[str, int]) -> list[int]:
-        """Add a checked expression whose names stand for nodes; return a node for each term."""
+        """Add an expanded expression whose names stand for nodes; return a node for each term."""
         made: list[int] = []
         for term in syntax.terms:
             args = tuple(made[a] for a in term.args)
@@ -125,12 +125,10 @@ class Graph:
                 made.append(self.constant(float(term.text)))
             elif not args:
                 made.append(names[term.text] if term.text in names else self.constant(np.pi))
-            elif term.kind != "call":
-                made.append(self.apply(term.kind, *args))
-            elif term.text in ARITY:
-                made.append(self.apply(ALIASES.get(term.text, term.text), *args))
-            else:
+            elif term.kind == "own":
                 made.append(self.intern("partial", (self.intern("call", args, term.text),), ()))
+            else:
+                made.append(self.apply(term.text if term.kind == "call" else term.kind, *args))
         return made
 
     def below(self, roots: Iterable[int]) -> list[int]:
@@ -189,4 +187,14 @@ class Graph:
             return make("where", a, d[1], d[2])
         if op in ("minimum", "maximum"):
             return make("where", make("<=" if op == "minimum" else ">=", a, b), da, db)
-        return make("*", self.add(_slope(op), {"u": a, "f": node})[-1], da)
+        return self._by_table(node, d)
+
+    def _by_table(self, node: int, inner: list[int]) -> int:
+        """Return a function's derivative, given the `inner` ones of its arguments."""
+        op, args, _ = self.nodes[node]
+        names = dict(zip(DEFINITIONS[op].arguments, args, strict=True), f=node)
+        total = self.zero
+        for slope, change in zip(_slopes(op), inner, strict=True):
+            if change != self.zero:
+                total = self.apply("+", total, self.apply("*", self.add(slope, names)[-1], change))
+        return total

@@ -1,27 +1,22 @@
 """The operations a formula may use: how to compute each, and its derivative as a formula.
 
-To add a function of one argument, add a line to `UNARY`.
+To add a function, add a line to `FUNCTIONS`. Formulas and sub-models both read that table.
 """
 
 import operator
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import FloatArray, load
+from nljack._common import FloatArray
+from nljack._formula import special
+from nljack._formula.special import from_scipy
 
 # What a part of a formula computes to. It broadcasts to (problems, rows), and a part that holds
 # neither may be a NumPy scalar, which behaves as an array of no dimensions.
 Value = FloatArray
 Operation = Callable[..., Value]
-
-
-def _special(name: str) -> Operation:
-    def function(u: Value) -> Value:
-        compute: Operation = getattr(load("scipy.special"), name)
-        return compute(u)
-
-    return function
 
 
 def _indicator(test: Operation) -> Operation:
@@ -35,33 +30,86 @@ def _where(condition: Value, a: Value, b: Value) -> Value:
     return np.where(unknown, np.nan, chosen) if unknown.any() else chosen
 
 
-# The derivative is written in the argument `u` and the function's own value `f`.
-UNARY: dict[str, tuple[Operation, str]] = {
-    "exp": (np.exp, "f"),
-    "expm1": (np.expm1, "exp(u)"),
-    "log": (np.log, "1/u"),
-    "log1p": (np.log1p, "1/(1 + u)"),
-    "log2": (np.log2, "1/log(2)/u"),
-    "log10": (np.log10, "1/log(10)/u"),
-    "sqrt": (np.sqrt, "0.5/f"),
-    "abs": (np.abs, "2*(u >= 0) - 1"),
-    "sin": (np.sin, "cos(u)"),
-    "cos": (np.cos, "-sin(u)"),
-    "tan": (np.tan, "1 + f^2"),
-    "arcsin": (np.arcsin, "1/sqrt((1 - u)*(1 + u))"),
-    "arccos": (np.arccos, "-1/sqrt((1 - u)*(1 + u))"),
-    "arctan": (np.arctan, "1/(1 + u^2)"),
-    "sinh": (np.sinh, "cosh(u)"),
-    "cosh": (np.cosh, "sinh(u)"),
-    "tanh": (np.tanh, "(1/cosh(u))^2"),
-    "arcsinh": (np.arcsinh, "1/sqrt(u^2 + 1)"),
-    "arccosh": (np.arccosh, "1/sqrt((u - 1)*(u + 1))"),
-    "arctanh": (np.arctanh, "1/((1 - u)*(1 + u))"),
-    "erf": (_special("erf"), "2/sqrt(pi)*exp(-u^2)"),
-    "expit": (_special("expit"), "f*expit(-u)"),
+class Function(NamedTuple):
+    """How to compute a function, and its derivatives.
+
+    `slopes` has a formula for each of the `arguments`, parted by ';', in those and the function's
+    own value `f`. It is empty where the graph has a rule of its own.
+    """
+
+    compute: Operation
+    slopes: str = ""
+    arguments: tuple[str, ...] = ("u",)
+
+
+FUNCTIONS = {
+    "exp": Function(np.exp, "f"),
+    "expm1": Function(np.expm1, "exp(u)"),
+    "log": Function(np.log, "1/u"),
+    "log1p": Function(np.log1p, "1/(1 + u)"),
+    "log2": Function(np.log2, "1/log(2)/u"),
+    "log10": Function(np.log10, "1/log(10)/u"),
+    "sqrt": Function(np.sqrt, "0.5/f"),
+    "abs": Function(np.abs, "2*(u >= 0) - 1"),
+    "sin": Function(np.sin, "cos(u)"),
+    "cos": Function(np.cos, "-sin(u)"),
+    "tan": Function(np.tan, "1 + f^2"),
+    "arcsin": Function(np.arcsin, "1/sqrt((1 - u)*(1 + u))"),
+    "arccos": Function(np.arccos, "-1/sqrt((1 - u)*(1 + u))"),
+    "arctan": Function(np.arctan, "1/(1 + u^2)"),
+    "sinh": Function(np.sinh, "cosh(u)"),
+    "cosh": Function(np.cosh, "sinh(u)"),
+    "tanh": Function(np.tanh, "(1/cosh(u))^2"),
+    "arcsinh": Function(np.arcsinh, "1/sqrt(u^2 + 1)"),
+    "arccosh": Function(np.arccosh, "1/sqrt((u - 1)*(u + 1))"),
+    "arctanh": Function(np.arctanh, "1/((1 - u)*(1 + u))"),
+    "erf": Function(from_scipy("erf"), "2/sqrt(pi)*exp(-u^2)"),
+    "expit": Function(from_scipy("expit"), "f*expit(-u)"),
+    "erfc": Function(from_scipy("erfc"), "-2/sqrt(pi)*exp(-u^2)"),
+    "ndtr": Function(from_scipy("ndtr"), "exp(-u^2/2)/sqrt(2*pi)"),
+    "sign": Function(np.sign, "0"),
+    "sinc": Function(np.sinc, "-pi*spherical_bessel(1, pi*u)"),
+    "gamma": Function(from_scipy("gamma"), "f*polygamma(0, u)"),
+    "gammaln": Function(from_scipy("gammaln"), "polygamma(0, u)"),
+    "j0": Function(from_scipy("j0"), "-j1(u)"),
+    "j1": Function(from_scipy("j1"), "(j0(u) - bessel(2, u))/2"),
+    "lambertw": Function(special.lambertw, "exp(-f)/(1 + f)"),
+    # It is the real part of an analytic function of x + i gamma, and spreads with sigma as heat.
+    "voigt_profile": Function(
+        special.voigt_profile,
+        "voigt_real(1, x, sigma, gamma); sigma*voigt_real(2, x, sigma, gamma);"
+        "-voigt_imaginary(1, x, sigma, gamma)",
+        ("x", "sigma", "gamma"),
+    ),
+    "minimum": Function(np.minimum, arguments=("a", "b")),
+    "maximum": Function(np.maximum, arguments=("a", "b")),
+    "where": Function(_where, arguments=("condition", "a", "b")),
 }
-ALIASES = {"a" + name[3:]: name for name in UNARY if name.startswith("arc")}
-ARITY = {**dict.fromkeys([*UNARY, *ALIASES], 1), "minimum": 2, "maximum": 2, "where": 3}
+# What only derivatives and other spellings call. An order `n` is always a constant.
+_UNLISTED = {
+    "^": Function(np.power, arguments=("a", "b")),
+    "square": Function(np.square),
+    "polygamma": Function(from_scipy("polygamma"), "0; polygamma(n + 1, u)", ("n", "u")),
+    "bessel": Function(from_scipy("jv"), "0; (bessel(n - 1, u) - bessel(n + 1, u))/2", ("n", "u")),
+    "spherical_bessel": Function(
+        special.spherical_bessel,
+        "0; (n*spherical_bessel(n - 1, u) - (n + 1)*spherical_bessel(n + 1, u))/(2*n + 1)",
+        ("n", "u"),
+    ),
+    "voigt_real": Function(
+        special.voigt_real,
+        "0; voigt_real(n + 1, x, s, g); s*voigt_real(n + 2, x, s, g);"
+        "-voigt_imaginary(n + 1, x, s, g)",
+        ("n", "x", "s", "g"),
+    ),
+    "voigt_imaginary": Function(
+        special.voigt_imaginary,
+        "0; voigt_imaginary(n + 1, x, s, g); s*voigt_imaginary(n + 2, x, s, g);"
+        "voigt_real(n + 1, x, s, g)",
+        ("n", "x", "s", "g"),
+    ),
+}
+DEFINITIONS = FUNCTIONS | _UNLISTED
 
 COMPARISONS: dict[str, Operation] = {
     "<": _indicator(np.less),
@@ -71,7 +119,7 @@ COMPARISONS: dict[str, Operation] = {
     "==": _indicator(np.equal),
     "!=": _indicator(np.not_equal),
 }
-KINKS = frozenset([*COMPARISONS, "abs", "minimum", "maximum"])
+KINKS = frozenset([*COMPARISONS, "abs", "sign", "minimum", "maximum"])
 
 # Operators, not ufuncs: on NumPy's scalars they are ten times quicker.
 COMPUTE: dict[str, Operation] = {
@@ -79,14 +127,9 @@ COMPUTE: dict[str, Operation] = {
     "-": operator.sub,
     "*": operator.mul,
     "/": operator.truediv,
-    "^": np.power,
     "negate": operator.neg,
-    "square": np.square,
-    "minimum": np.minimum,
-    "maximum": np.maximum,
-    "where": _where,
     **COMPARISONS,
-    **{name: function for name, (function, _) in UNARY.items()},
+    **{name: function.compute for name, function in DEFINITIONS.items()},
 }
 
 # A factor this small has underflowed because its partner overflowed, as in a logistic's tail.

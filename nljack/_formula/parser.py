@@ -3,11 +3,13 @@
 Python's own parser is no use here: it rejects `lambda` as a name and reads `^` as XOR.
 """
 
+import math
 import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
+from nljack._formula.spellings import without_module
 from nljack.errors import FormulaError
 
 MAX_LENGTH = 5_000
@@ -17,18 +19,20 @@ _TOKEN = re.compile(
     r"""\s*(?:
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     | (?P<quoted>`[^`]+`|Q\(\s*(?:"[^"]+"|'[^']+')\s*\))
-    | (?P<name>[^\W\d]\w*)
+    | (?P<name>[^\W\d][\w.]*)
     | (?P<symbol>\*\*|<=|>=|==|!=|\S)
     )""",
     re.VERBOSE,
 )
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _ODD_NAME = "Put a column with an odd name in backticks: `dose (mg)`."
+_CONSTANTS = {"pi": math.pi, "e": math.e}  # after a prefix such as np.
 _HINTS = {
-    ".": f"Attributes are not allowed: write exp(x), not np.exp(x). {_ODD_NAME}",
-    "[": "Subscripts are not allowed. Group with round brackets, and for Vm[state] pass "
-    f"submodels={{'Vm': '0 + C(state)'}}. {_ODD_NAME}",
-    "=": "Separate the response from the mean with '~', and compare with '=='.",
+    ".": f"Attributes are not allowed. {_ODD_NAME}",
+    "[": "Subscripts are only for a parameter of the mean with a value for each level of a "
+    f"column, as in Vm[state]. Group with round brackets. {_ODD_NAME}",
+    "=": "Write one '~' or '=' after the response, compare with '==', and give a function's "
+    "arguments in order, without their names.",
     "&": "Multiply conditions instead: (x > 0)*(x < 1).",
     "|": "Combine conditions with maximum(x < 0, x > 1).",
     "`": "A name in backticks needs a closing backtick.",
@@ -44,11 +48,12 @@ _HINTS["'"] = _HINTS['"']
 class Term(NamedTuple):
     """One operation. `args` are positions of earlier terms; `start:end` is its text."""
 
-    kind: str  # "number", "name", "quoted", "call", "negate" or a binary operator
+    kind: str  # "number", "name", "quoted", "call", "own", "negate" or a binary operator
     args: tuple[int, ...]
     text: str
     start: int
     end: int
+    bracketed: bool = False  # whether that text includes brackets around the whole
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,8 @@ class Syntax:
 
     source: str
     terms: tuple[Term, ...]
+    subscripts: tuple[tuple[Term, Term], ...] = ()  # the Vm and the state of each Vm[state]
+    conventions: tuple[int, ...] = ()  # once curves are expanded, the terms that should be positive
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -83,7 +90,7 @@ def underline(message: str, source: str, start: int, end: int) -> str:
 
 
 def parse_formula(text: str) -> tuple[Syntax, Syntax]:
-    """Return the response and the mean of `response ~ mean`."""
+    """Return the response and the mean of `response ~ mean` or `response = mean`."""
     _check_text(text, "y ~ a*exp(-k*x)")
     return _parse_formula(text)
 
@@ -109,11 +116,12 @@ def _check_text(text: object, example: str) -> None:
 @lru_cache(maxsize=256)
 def _parse_formula(text: str) -> tuple[Syntax, Syntax]:
     parser = _Parser(text)
-    if not any(token.kind == "~" for token in parser.tokens):
-        at = max(text.find("="), 0)
+    kinds = {token.kind for token in parser.tokens}
+    if not kinds & {"~", "="}:
+        at = max(text.find("=="), 0)
         message = "A formula needs '~' between the response and the mean: y ~ a*exp(-k*x)."
         raise FormulaError(underline(message, text, at, at + 1))
-    return parser.side("~"), parser.side("")
+    return parser.side("~" if "~" in kinds else "="), parser.side("", takes_subscripts=True)
 
 
 def _tokens(text: str) -> list[Term]:
@@ -137,6 +145,8 @@ class _Parser:
         self.at = 0
         self.depth = 0
         self.terms: list[Term] = []
+        self.takes_subscripts = False
+        self.subscripts: list[tuple[Term, Term]] = []
 
     @property
     def ahead(self) -> Term:
@@ -146,11 +156,11 @@ class _Parser:
         self.at += 1
         return self.tokens[self.at - 1]
 
-    def side(self, closer: str) -> Syntax:
-        self.terms = []
+    def side(self, closer: str, takes_subscripts: bool = False) -> Syntax:
+        self.terms, self.takes_subscripts = [], takes_subscripts
         self.comparison()
         self.expect(closer)
-        return Syntax(self.text, tuple(self.terms))
+        return Syntax(self.text, tuple(self.terms), tuple(self.subscripts))
 
     def fail(self, message: str, token: Term) -> FormulaError:
         return FormulaError(underline(message, self.text, token.start, token.end))
@@ -173,30 +183,35 @@ class _Parser:
         self.terms.append(term)
         return len(self.terms) - 1
 
-    def binary(self, kind: str, left: int, right: int) -> int:
-        start, end = self.terms[left].start, self.terms[right].end
-        return self.emit(Term(kind, (left, right), kind, start, end))
+    @property
+    def behind(self) -> Term:
+        return self.tokens[self.at - 1]
+
+    def operation(self, kind: str, args: tuple[int, ...], start: int) -> int:
+        """Emit a term whose text runs from `start` to the last token taken."""
+        return self.emit(Term(kind, args, kind, start, self.behind.end))
 
     def comparison(self) -> int:
+        first = start = self.ahead.start
         result = left = self.sum()
         while self.ahead.kind in _COMPARISONS:
-            kind, right = self.take().kind, self.sum()
-            test = self.binary(kind, left, right)
+            kind, following, right = self.take().kind, self.ahead.start, self.sum()
+            test = self.operation(kind, (left, right), start)
             # a < x < b means both, as in mathematics.
-            result = test if result == left else self.binary("*", result, test)
-            left = right
+            result = test if result == left else self.operation("*", (result, test), first)
+            left, start = right, following
         return result
 
     def sum(self) -> int:
-        left = self.product()
+        start, left = self.ahead.start, self.product()
         while self.ahead.kind in ("+", "-"):
-            left = self.binary(self.take().kind, left, self.product())
+            left = self.operation(self.take().kind, (left, self.product()), start)
         return left
 
     def product(self) -> int:
-        left = self.signed()
+        start, left = self.ahead.start, self.signed()
         while self.ahead.kind in ("*", "/"):
-            left = self.binary(self.take().kind, left, self.signed())
+            left = self.operation(self.take().kind, (left, self.signed()), start)
         return left
 
     def signed(self) -> int:
@@ -207,16 +222,16 @@ class _Parser:
         if self.ahead.kind in ("+", "-"):
             sign, result = self.take(), self.signed()
             if sign.kind == "-":
-                result = self.emit(Term("negate", (result,), "-", sign.start, self.terms[-1].end))
+                result = self.operation("negate", (result,), sign.start)
         else:
-            result = self.atom()
+            start, result = self.ahead.start, self.atom()
             if self.ahead.kind == "^":
-                result = self.binary(self.take().kind, result, self.signed())
+                result = self.operation(self.take().kind, (result, self.signed()), start)
         self.depth -= 1
         return result
 
     def atom(self) -> int:
-        if self.ahead.kind in ("", "~"):
+        if self.ahead.kind in ("", "~") or (self.at == 0 and self.ahead.kind == "="):
             side = "the response before '~'" if self.at == 0 else "a number, a name or '('"
             raise self.fail(f"Something is missing here: write {side}.", self.ahead)
         if self.ahead.kind not in ("number", "name", "quoted", "("):
@@ -226,11 +241,33 @@ class _Parser:
             inner = self.comparison()
             end = self.expect(")", token).end
             if self.terms[inner].args and self.terms[inner].kind != "call":
-                self.terms[inner] = self.terms[inner]._replace(start=token.start, end=end)
+                self.terms[inner] = self.terms[inner]._replace(
+                    start=token.start, end=end, bracketed=True
+                )
             return inner
-        if token.kind != "name" or self.ahead.kind != "(":
-            return self.emit(token)
+        if token.kind == "name" and self.ahead.kind == "(":
+            return self.call(token)
+        if token.kind != "number" and self.ahead.kind == "[":
+            return self.subscripted(token)
+        bare = without_module(token.text)
+        if token.kind == "name" and bare != token.text and bare in _CONSTANTS:
+            token = token._replace(kind="number", text=repr(_CONSTANTS[bare]))
+        return self.emit(token)
+
+    def subscripted(self, name: Term) -> int:
+        kinds = [token.kind for token in self.tokens[self.at + 1 : self.at + 3]]
+        if not self.takes_subscripts or kinds not in (["name", "]"], ["quoted", "]"]):
+            raise self.unexpected("")
+        _, column, closer = self.take(), self.take(), self.take()
+        name = name._replace(end=closer.end)
+        self.subscripts.append((name, column))
+        return self.emit(name)
+
+    def call(self, token: Term) -> int:
         opener = self.take()
+        if "." in token.text and self.ahead.kind == ")":
+            message = "Methods are not allowed. Compute this beforehand, as a column or in fixed=."
+            raise self.fail(message, token)
         args = [self.comparison()]
         while self.ahead.kind == ",":
             self.take()

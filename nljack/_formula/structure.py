@@ -44,7 +44,7 @@ def switches(graph: Graph, root: int) -> dict[int, int]:
 
 
 def _switch(graph: Graph, op: str, args: tuple[int, ...]) -> int:
-    if op == "abs":
+    if op in ("abs", "sign"):
         return args[0]
     return graph.apply("-", *(args[::-1] if op in ("<", "<=", "minimum") else args))
 
@@ -71,8 +71,9 @@ def rounded(graph: Graph, root: int) -> int:
         if node in kinks:
             width = graph.intern("scalar", key=width_name(list(kinks).index(node)))
             share = make("expit", make("/", _switch(graph, op, args), width))
-            if op == "abs":
-                new[node] = _blend(graph, share, args[0], make("negate", args[0]))
+            if op in ("abs", "sign"):
+                above = args[0] if op == "abs" else graph.one
+                new[node] = _blend(graph, share, above, make("negate", above))
             else:
                 new[node] = _blend(graph, share, *args) if op in ("minimum", "maximum") else share
         elif op == "where" and args[0] != old[0]:

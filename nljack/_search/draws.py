@@ -192,6 +192,8 @@ class _Walk:
             self.product(self.flatten(node, "*", "/"), target)
         elif op == "^":
             self.power(args[0], args[1], target)
+        elif op == "voigt_profile":
+            self.peak(args[0], args[1:])
         elif op in KINKS and len(args) == 2:
             self.sum(
                 [(1, args[0]), (-1, args[1])], target if op in ("minimum", "maximum") else None
@@ -204,8 +206,12 @@ class _Walk:
     def argument(self, op: str, position: int, arg: int, target: _Target | None) -> _Target | None:
         """Return the target for an argument of a function."""
         constant = not self.graph.has_data[arg]
-        if op in ("call", "partial") or (op == "where" and position == 0):
+        if op in ("call", "partial", "sign") or (op == "where" and position == 0):
             return None
+        if op in ("sinc", "j0", "j1") and not constant:
+            return _Target(self.between(1, 100), spread=True)  # up to some tens of lobes
+        if op in ("gamma", "gammaln", "lambertw"):
+            return _Target(self.between(0.1, 30))
         if op in ("sin", "cos", "tan") and not constant:
             cycles = self.either(
                 self.between(0.1, self.cycles), self.cycles * self.between(1, np.e)
@@ -225,6 +231,13 @@ class _Walk:
             level = np.log(np.abs(target.value))
             return _Target(level if constant else self.either(level, self.rate(), self.rate()))
         return _Target(self.rate())
+
+    def peak(self, offset: int, widths: tuple[int, ...]) -> None:
+        """Place a peak among the data, with widths that are a part of their range."""
+        self.visit(offset, None)
+        extent = np.abs(self.size(self.value(offset), spread=True))
+        for width in widths:
+            self.visit(width, _Target(extent * self.between(0.003, 0.5)))
 
     def flatten(self, root: int, same: str, opposite: str) -> list[tuple[int, int]]:
         """Return the operands of a chain of sums or products, each with 1 or, if inverted, -1."""

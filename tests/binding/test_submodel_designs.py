@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nljack._binding.submodels import Submodel, linear_constraint
+from nljack._binding.linear_hypotheses import linear_constraint
+from nljack._binding.submodels import Submodel
 from nljack._binding.table import Table
 from nljack.errors import DataError, FormulaError, InputError
 
@@ -48,12 +49,13 @@ def learn(text, data=DATA):
         "C(g, [[1], [0], [-1]], levels=['c', 'a', 'b'])",
         "I(x**2 / 2 - n) + log(x) + Q('n')",
         "I(g == 'a') + I((x > 1) & (n < 3))",
+        "np.log(x) + I(np.pi*n) + np.where(x > 2, n, 0) + np.power(x, 2) + np.sign(x - 2)",
         "center(x) + standardize(sqrt(x), ddof=1)",
         "bs(x, df=4) + cr(x, knots=[3], constraints='center')",
     ],
 )
 def test_designs_match_patsy(text):
-    scope = patsy.EvalEnvironment([{"log": np.log, "sqrt": np.sqrt}])
+    scope = patsy.EvalEnvironment([{"np": np, "log": np.log, "sqrt": np.sqrt}])
     expected = patsy.dmatrix(text, DATA.astype({"g": object}), eval_env=scope)
     design = learn(text)
     assert design.labels == tuple(f"V.{name}" for name in expected.design_info.column_names)
@@ -73,13 +75,17 @@ def test_designs_match_patsy(text):
         ("`a^b (%)`", [3, 4]),
         ("Q('a^b (%)')", [3, 4]),
         ("\xb5g", [5, 6]),
+        ("I(2*x.1)", [14, 16]),
+        ("pmax(n, 1.5)", [1.5, 2]),
+        ("ifelse(n > 1, ln(log), pow(dose, 2))", [100, 0]),
+        ("gamma(n + 2)", [2, 6]),
         ("C(C)", [1, 1]),
         ("log(log)", [0, 0]),
     ],
 )
 def test_arithmetic_and_odd_names(text, expected):
     data = {"n": [1, 2], "dose": pd.Categorical([10, 5]), "a^b (%)": [3, 4], "\xb5g": [5, 6]}
-    design = learn(f"0 +\n{text}", data | {"C": "one", "log": 1})
+    design = learn(f"0 +\n{text}", data | {"C": "one", "log": 1, "x.1": [7, 8]})
     assert_array_equal(design.matrix.T, [expected])
 
 
@@ -97,12 +103,14 @@ def test_columns_and_factors():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("x.real", "not allowed"),
-        ("np.log(x)", "not np.log"),
+        ("x.real", "not a column"),
+        ("np.load(x)", "not a known function"),
+        ("x.mean()", "not allowed"),
+        ("erfi(x)", r"known function\.\n"),
         ("x[0]", "not allowed"),
         ("I((lambda: x)())", "not allowed"),
         ("I([v for v in x])", "not allowed"),
-        ("C(g, Treatment(g.name))", "not allowed"),
+        ("C(g, Treatment(g.name))", "not a column"),
         ("__import__('math')", "not a known function"),
         ("import math", "cannot be read"),
         ("x ~ g", "left-hand side"),

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import nljack
 from nljack import NonlinearModel
-from nljack._formula.operations import ALIASES, UNARY
+from nljack._formula.spellings import RESERVED
 
 X = np.linspace(0.2, 0.8, 7)
 DATA = {"x": X, "y": 1 + X**2}
@@ -65,7 +65,7 @@ def check_against_sympy(text, theta):
     )
 
 
-@pytest.mark.parametrize("name", [*UNARY, *ALIASES])
+@pytest.mark.parametrize("name", sorted(RESERVED - {"minimum", "maximum", "where"}))
 def test_derivatives_of_each_function(name):
     check_against_sympy(f"{name}(a*x^b + {int(name.endswith('cosh'))})", [0.9, 1.3])
 
@@ -144,18 +144,32 @@ def test_a_users_function_is_differentiated_on_its_own_scale(origin, centre):
     ("formula", "message", "pointed_at"),
     [
         ("y ~ a*epx(-k*x)", "Did you mean 'exp'", "epx"),
-        ("y ~ a*ln(x)", r"Write log\(x\)", "ln"),
+        ("y ~ a*np.max(x)", r"write maximum", "np.max"),
+        ("y ~ hill(x, a, b)", "x, bottom, top, ec50, slope", "hill(x, a, b)"),
+        ("y ~ a*hill(x, 0, 1, 1, 2)/gaussian(1, 1, 0, 0)", "finite", "gaussian(1, 1, 0, 0)"),
+        ("y ~ a*x + (9)^(999)", "not a finite number", "(9)^(999)"),
+        ("y ~ a*x.^2 + x", "end in a dot", "x."),
+        ("y ~ a*df.x", "Did you mean x", "df.x"),
+        ("y ~ a*x.values", "Did you mean x", "x.values"),
+        ("y ~ a*x + np.inf", "not a known constant", "np.inf"),
+        ("y ~ a[g]*x", "not a column", "g"),
+        ("y ~ a*x[y]", "is a column", "x[y]"),
+        ("y ~ a[x]*x + a[y]", r"Write a\[x\] every time", "a[y]"),
+        ("y ~ a[x]*x + a", r"Write a\[x\] every time", "a"),
+        ("y[x] ~ a*x", "Subscripts", "["),
+        ("y = a = x", "one '~' or '='", "="),
         ("y ~ a(x + 1)", r"write a\*", "a"),
         ("y ~ a*log(x, 2)", r"Write log\(x\)", "log(x, 2)"),
         ("y ~ a*(x + 1", "never closed", "("),
         ("y ~ a*x + 1)", "no matching", ")"),
         ("y ~ a + 2x", r"write 2\*x", "x"),
         ("y ~ a * / x", "Write a number", "/"),
-        ("y = a*x", "needs '~'", "="),
+        ("y == a*x", "needs '~'", "="),
         ("y ~ x", r"y ~ a \+ b\*x", "x"),
         ("Y ~ a*x", "Did you mean 'y'", "Y"),
         ("y ~ a*`x (m)`", "not a column", "`x (m)`"),
-        ("y ~ a*np.exp(x)", "Attributes are not allowed", "."),
+        ("y ~ a*x/x.max()", "Methods are not allowed", "x.max"),
+        ("y ~ a*os.system(x)", "not a known function", "os.system"),
         ("y ~ a*x[0]", "Subscripts", "["),
         ("y ~ a*(lambda v: v)(x)", "operator is missing", "v"),
         ("y ~ __import__('os')", "Text is not allowed", "'"),
@@ -196,7 +210,20 @@ def test_formulas_near_the_limits_fit(mean):
     assert res.params["b"] == pytest.approx(2)
 
 
-tokens = st.sampled_from([*"xyab~+-*/^()<>=,.`'[0129e ", "exp(", "where(", "Q(", "pi", "**"])
+tokens = st.sampled_from(
+    [
+        *"xyab~+-*/^()<>=,.`'[0129e ",
+        "exp(",
+        "where(",
+        "Q(",
+        "pi",
+        "**",
+        "]",
+        "np.",
+        "I(",
+        "SSmicmen(",
+    ]
+)
 
 
 @settings(max_examples=400, deadline=None, derandomize=True)
