@@ -9,7 +9,7 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sized
 from pathlib import Path
 from types import FrameType
 from typing import Any, ParamSpec, TypeVar
@@ -38,12 +38,12 @@ if hasattr(os, "register_at_fork"):  # A child must not inherit a lock that anot
     )
 
 
-def some(mask: Any) -> bool:
+def some(mask: NDArray[np.generic]) -> bool:
     """Return `mask.any()`, in a quarter of the time; the solver asks this of small arrays often."""
     return bool(np.count_nonzero(mask))
 
 
-def every(mask: Any) -> bool:
+def every(mask: NDArray[np.generic]) -> bool:
     """Return `mask.all()`, as quickly as `some`."""
     return bool(np.count_nonzero(mask) == mask.size)
 
@@ -66,7 +66,7 @@ def listing(items: Any, most: int = 6, last: str = "and") -> str:
     return f"{', '.join(shown[:-1])} {last} {shown[-1]}"
 
 
-def rows_phrase(labels: Any) -> str:
+def rows_phrase(labels: Sized) -> str:
     """Return "row 3" or "rows 3 and 7" for a pandas index of row labels."""
     return f"row{'' if len(labels) == 1 else 's'} {listing(labels)}"
 
@@ -78,7 +78,7 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f" Did you mean {by_case[near[0]]!r}?" if near else ""
 
 
-def check_choice(argument: str, value: Any, options: Collection[str]) -> str:
+def check_choice(argument: str, value: object, options: Collection[str]) -> str:
     """Return `value` if it is one of `options`."""
     if isinstance(value, str) and value in options:
         return value
@@ -88,21 +88,21 @@ def check_choice(argument: str, value: Any, options: Collection[str]) -> str:
     )
 
 
-def check_count(argument: str, value: Any, least: int = 1) -> int:
+def check_count(argument: str, value: object, least: int = 1) -> int:
     """Return `value` if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def check_number(argument: str, value: Any) -> float:
+def check_number(argument: str, value: object) -> float:
     """Return `value` as a float if it is a finite real number."""
     if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
         raise InputError(f"{argument} must be a finite number, not {value!r}.")
     return float(value)
 
 
-def check_alpha(alpha: Any) -> float:
+def check_alpha(alpha: object) -> float:
     """Return `alpha` if it lies strictly between 0 and 1."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         remedy = f"Pass method={alpha!r} by name." if isinstance(alpha, str) else _USUAL_ALPHA

@@ -1,7 +1,7 @@
 """The model: a formula bound to data."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NoReturn
+from collections.abc import Mapping, Sequence
+from typing import NoReturn, get_args
 
 import numpy as np
 import pandas as pd
@@ -21,12 +21,27 @@ from nljack._common import (
 from nljack._engine.jobs import Runner
 from nljack._fitted import cov_options
 from nljack._fitted.context import Context
+from nljack._fitted.covariance import Recipe
 from nljack._plain import archive
 from nljack._plain.pickles import State, stored
 from nljack._prediction import prediction
 from nljack._search import fit as search
 from nljack._simulation import simulation
 from nljack._storage import saved
+from nljack._types import (
+    ByParameter,
+    ByRow,
+    Center,
+    CoverageMethod,
+    CovType,
+    Data,
+    Errors,
+    FitMethod,
+    Functions,
+    Missing,
+    NewRows,
+    Singular,
+)
 from nljack.errors import InferenceWarning, InputError
 from nljack.results import NLResults
 
@@ -72,14 +87,14 @@ class NonlinearModel:
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        weights: Any = None,
+        weights: ByRow | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         fixed: Mapping[str, float] | None = None,
         submodels: Mapping[str, str] | None = None,
-        functions: Mapping[str, Callable[..., Any]] | None = None,
-        missing: str = "drop",
+        functions: Functions | None = None,
+        missing: Missing = "drop",
     ) -> None:
         options = {"bounds": bounds, "fixed": fixed, "submodels": submodels, "functions": functions}
         self._spec = Specification(formula, data, weights, options, missing)
@@ -142,11 +157,11 @@ class NonlinearModel:
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: ByParameter | None = None,
         *,
-        method: str = "lm",
-        cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
+        method: FitMethod = "lm",
+        cov_type: CovType = "nonrobust",
+        cov_kwds: Mapping[str, object] | None = None,
         use_t: bool | None = True,
         maxiter: int | None = None,
         tol: float | None = None,
@@ -193,7 +208,7 @@ class NonlinearModel:
         >>> model.fit().params.round(3).to_dict()
         {'a': 58.607, 'k': 0.04}
         """
-        undamped = check_choice("method", method, ("lm", "gauss-newton")) == "gauss-newton"
+        undamped = check_choice("method", method, get_args(FitMethod)) == "gauss-newton"
         if tol is not None and not check_number("tol", tol) > 0:
             raise InputError(
                 f"tol must be above 0, not {tol!r}. Leave it unset for full precision."
@@ -214,7 +229,7 @@ class NonlinearModel:
         return model._fit(start, options, recipe, generator(rng))
 
     def _fit(
-        self, start: FloatArray, options: search.Options, recipe: Any, rng: np.random.Generator
+        self, start: FloatArray, options: search.Options, recipe: Recipe, rng: np.random.Generator
     ) -> NLResults:
         spec, problem = self._spec, self._problem
         fit = search.fit(problem, start, options, rng)
@@ -229,7 +244,7 @@ class NonlinearModel:
             warn(note, InferenceWarning)
         return NLResults(self, context)
 
-    def predict(self, params: Any, exog: Any = None) -> pd.Series:
+    def predict(self, params: ByParameter, exog: NewRows | None = None) -> pd.Series:
         """Return the curve at given parameters.
 
         Parameters
@@ -256,11 +271,11 @@ class NonlinearModel:
 
     def simulate(
         self,
-        params: Any,
-        sigma: Any,
+        params: ByParameter,
+        sigma: ByRow,
         nsim: int | None = None,
         *,
-        errors: Any = "normal",
+        errors: Errors = "normal",
         df: float | None = None,
         rng: Seed = None,
     ) -> pd.Series | pd.DataFrame:
@@ -297,20 +312,20 @@ class NonlinearModel:
 
     def coverage(
         self,
-        params: Any,
-        sigma: Any,
+        params: ByParameter,
+        sigma: ByRow,
         nsim: int = 1000,
         *,
         alpha: float = 0.05,
-        methods: Any = None,
-        errors: Any = "normal",
+        methods: CoverageMethod | Sequence[CoverageMethod] | None = None,
+        errors: Errors = "normal",
         df: float | None = None,
-        cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_type: CovType = "nonrobust",
+        cov_kwds: Mapping[str, object] | None = None,
         use_t: bool | None = True,
-        center: str = "jackknife",
+        center: Center = "jackknife",
         ddof: float | None = None,
-        singular: str = "keep",
+        singular: Singular = "keep",
         relabel: bool = True,
         rng: Seed = None,
         n_jobs: int | None = None,
@@ -356,13 +371,21 @@ class NonlinearModel:
         {'likelihood': 0.94, 'exact': 0.9}
         """
         spec = self._spec
-        return simulation.coverage(
-            spec, simulation.simulator(spec, self._problem, params, sigma, errors, df),
-            cov_options.recipe(spec, cov_type, cov_kwds, use_t),
-            nsim, alpha, methods, center, ddof, singular, relabel, rng, Runner(n_jobs, progress),
-        )  # fmt: skip
+        source = simulation.simulator(spec, self._problem, params, sigma, errors, df)
+        recipe = cov_options.recipe(spec, cov_type, cov_kwds, use_t)
+        request = simulation.Request(
+            nsim=nsim,
+            alpha=alpha,
+            methods=methods,
+            center=center,
+            ddof=ddof,
+            singular=singular,
+            relabel=relabel,
+            rng=rng,
+        )
+        return simulation.coverage(spec, source, recipe, request, Runner(n_jobs, progress))
 
 
-def _unpickle(data: bytes, functions: Mapping[str, Callable[..., Any]]) -> NonlinearModel:
+def _unpickle(data: bytes, functions: Functions) -> NonlinearModel:
     """Rebuild a model pickled by release 0.1.0, which names this function, so it must stay here."""
     return NonlinearModel._from_state(archive.decode(data) | {"functions": functions})

@@ -1,16 +1,17 @@
 """The results of a fit. It checks, delegates, labels and caches, and holds no mathematics."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from nljack._binding import values
-from nljack._binding.submodels import linear_constraint
-from nljack._common import Seed, check_alpha, check_choice
+from nljack._binding.linear_hypotheses import linear_constraint
+from nljack._common import Seed, T, check_alpha, check_choice
 from nljack._display import frames
 from nljack._distributions import t_pvalue
 from nljack._engine.jobs import Runner
@@ -37,17 +38,34 @@ from nljack._prediction import curves, inverse, prediction
 from nljack._search.fit import Options
 from nljack._simulation.bootstrap import BootstrapResults
 from nljack._storage import saved
+from nljack._types import (
+    Band,
+    BootstrapKind,
+    ByRow,
+    Center,
+    CovType,
+    Func,
+    Functions,
+    Hypothesis,
+    IntervalMethod,
+    JackknifeKind,
+    LeverageKind,
+    NewRows,
+    Selection,
+)
 from nljack.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from nljack._display.summary import Summary
+    from nljack._intervals.contrasts import ContrastResults
+    from nljack._prediction.borrowed import PredictionResults
     from nljack.model import NonlinearModel
 
 __all__ = ["NLResults"]
 
-_METHODS = ("wald", "likelihood", "jackknife")
 _LARGEST_MATRIX = 15_000  # rows; 1.8 GB
 
 
@@ -69,7 +87,7 @@ class NLResults:
     def __init__(self, model: "NonlinearModel", context: Context) -> None:
         self._model, self._context, self._solution = model, context, context.solution
         self._jackknives = context.shared(Jackknives)
-        self._cache: dict[Any, Any] = {}
+        self._cache: dict[tuple[object, ...], object] = {}
 
     def _state(self) -> State:
         return {"context": self._context}
@@ -88,14 +106,14 @@ class NLResults:
             f"{state}{frames.brief(spec.labels, estimate.value, estimate.bse)}>"
         )
 
-    def _cached(self, key: tuple[Any, ...], compute: Callable[[], Any]) -> Any:
+    def _cached(self, key: tuple[object, ...], compute: Callable[[], T]) -> T:
         """Return `compute()`, kept for next time if the arguments in `key` cannot change."""
         if not all(isinstance(part, str | int | float | None) for part in key):
             return compute()
         key = tuple((type(part), part) for part in key)
         if key not in self._cache:
             self._cache[key] = compute()
-        return self._cache[key]
+        return cast(T, self._cache[key])
 
     @cached_property
     def _goodness(self) -> Goodness:
@@ -210,16 +228,18 @@ class NLResults:
         )
 
     @property
-    def cov_type(self) -> str:
+    def cov_type(self) -> CovType:
         """The covariance behind `bse`, Wald intervals, tests and bands."""
-        return self._context.recipe.kind
+        return cast(CovType, self._context.recipe.kind)
 
     @property
     def use_t(self) -> bool:
         """Whether intervals and tests use t and F, rather than the normal and chi-squared."""
         return self._context.recipe.use_t
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None) -> pd.DataFrame:
+    def cov_params(
+        self, r_matrix: Hypothesis | None = None, column: Selection | None = None
+    ) -> pd.DataFrame:
         """Return the covariance matrix of the estimates.
 
         Parameters
@@ -253,7 +273,7 @@ class NLResults:
         names = [labels[j] for j in which]
         return frames.table(wald.parameters.take(which).cov, names, names)
 
-    def summary(self, alpha: float = 0.05) -> Any:
+    def summary(self, alpha: float = 0.05) -> "Summary":
         """Return a statsmodels Summary, ending in notes on anything that makes it untrustworthy.
 
         Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
@@ -270,14 +290,15 @@ class NLResults:
         k      0.039586      0.0017113     23.13     6.0e-12     0.035889     0.043283
         ==============================================================================
         """
-        return fit_summary.summary(self._context, self._goodness, alpha)
+        summary: Summary = fit_summary.summary(self._context, self._goodness, alpha)
+        return summary
 
     # Intervals and regions.
 
     def _jackknife_for(
-        self, method: str, kind: str | None, center: str | None
+        self, method: IntervalMethod, kind: JackknifeKind | None, center: Center | None
     ) -> JackknifeResults | None:
-        if check_choice("method", method, _METHODS) == "jackknife":
+        if check_choice("method", method, get_args(IntervalMethod)) == "jackknife":
             groups = self._context.recipe.groups
             return self.jackknife("exact" if kind is None else kind, groups=groups)
         if kind is not None or center is not None:
@@ -287,10 +308,10 @@ class NLResults:
     def conf_int(
         self,
         alpha: float = 0.05,
-        method: str = "wald",
+        method: IntervalMethod = "wald",
         *,
-        kind: str | None = None,
-        center: str | None = None,
+        kind: JackknifeKind | None = None,
+        center: Center | None = None,
     ) -> pd.DataFrame:
         """Return a confidence interval for each parameter.
 
@@ -327,12 +348,12 @@ class NLResults:
 
     def conf_region(
         self,
-        method: str = "likelihood",
+        method: IntervalMethod = "likelihood",
         alpha: float = 0.05,
-        params: Any = None,
+        params: Selection | None = None,
         *,
-        kind: str | None = None,
-        center: str | None = None,
+        kind: JackknifeKind | None = None,
+        center: Center | None = None,
     ) -> ConfidenceRegion:
         """Return a joint confidence region.
 
@@ -369,12 +390,9 @@ class NLResults:
             check_alpha(alpha),
             *values.positions(params, context.spec.labels).tolist(),
         )
-        region: ConfidenceRegion = self._cached(
-            key, partial(LikelihoodRegion, context, alpha, params)
-        )
-        return region
+        return self._cached(key, partial(LikelihoodRegion, context, alpha, params))
 
-    def profile(self, params: Any = None, alpha: float = 0.01) -> Profile:
+    def profile(self, params: Selection | None = None, alpha: float = 0.01) -> Profile:
         """Return profile-t traces of `params`, by default all, out to the limits for `alpha`.
 
         Examples
@@ -385,18 +403,17 @@ class NLResults:
         ['tau', 'a', 'k']
         """
         key = ("profile", alpha, *values.positions(params, self._context.spec.labels).tolist())
-        profile: Profile = self._cached(key, partial(Profile, self._context, params, alpha))
-        return profile
+        return self._cached(key, partial(Profile, self._context, params, alpha))
 
     # Resampling.
 
     def jackknife(
         self,
-        kind: str = "exact",
+        kind: JackknifeKind = "exact",
         *,
         d: int = 1,
-        groups: Any = None,
-        func: Any = None,
+        groups: ByRow | None = None,
+        func: Func | None = None,
         ddof: float | None = None,
         max_subsets: int | None = MAX_SUBSETS,
         rng: Seed = 0,
@@ -450,18 +467,15 @@ class NLResults:
             kind=kind, d=d, groups=groups, func=func, ddof=ddof, max_subsets=max_subsets, rng=rng
         )
         compute = partial(self._jackknives.results, request, Runner(n_jobs, progress))
-        results: JackknifeResults = (
-            compute() if rng is None else self._cached(("jackknife", *request), compute)
-        )
-        return results
+        return compute() if rng is None else self._cached(("jackknife", *request), compute)
 
     def bootstrap(
         self,
-        kind: str = "residual",
+        kind: BootstrapKind = "residual",
         n_resamples: int = 1999,
         rng: Seed = None,
         *,
-        func: Any = None,
+        func: Func | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> BootstrapResults:
@@ -516,7 +530,7 @@ class NLResults:
             }
         return self._model.coverage(self.params, nsim=nsim, **defaults | options)
 
-    def reweight(self, groups: Any) -> "NLResults":
+    def reweight(self, groups: ByRow) -> "NLResults":
         """Fit again with each group weighted by its own residual variance (Hinkley, 1977).
 
         Parameters
@@ -550,7 +564,7 @@ class NLResults:
 
     # Prediction and tests.
 
-    def predict(self, exog: Any = None) -> pd.Series:
+    def predict(self, exog: NewRows | None = None) -> pd.Series:
         """Return the fitted curve at new rows, as `NonlinearModel.predict` does.
 
         Examples
@@ -562,7 +576,9 @@ class NLResults:
         """
         return prediction.predict(self._context.spec, self._solution.theta, exog)
 
-    def get_prediction(self, exog: Any = None, *, weights: Any = None) -> Any:
+    def get_prediction(
+        self, exog: NewRows | None = None, *, weights: ByRow | None = None
+    ) -> "PredictionResults":
         """Return the curve with confidence and prediction bands, by the delta method.
 
         Parameters
@@ -587,11 +603,11 @@ class NLResults:
 
     def inverse_predict(
         self,
-        y: Any,
-        exog: Any = None,
+        y: ArrayLike,
+        exog: NewRows | None = None,
         *,
         alpha: float = 0.05,
-        interval: str = "confidence",
+        interval: Band = "confidence",
         limits: tuple[float, float] | None = None,
         weights: float | None = None,
     ) -> pd.DataFrame:
@@ -629,7 +645,7 @@ class NLResults:
         """
         return inverse.inverse_predict(self._context, y, exog, alpha, interval, limits, weights)
 
-    def delta_method(self, func: Any) -> DeltaResults:
+    def delta_method(self, func: Func) -> DeltaResults:
         """Return a function of the parameters, as for `jackknife`, with its standard error.
 
         Examples
@@ -641,7 +657,12 @@ class NLResults:
         """
         return DeltaResults(self._context, func)
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self,
+        r_matrix: Hypothesis,
+        cov_p: pd.DataFrame | ArrayLike | None = None,
+        use_t: bool | None = None,
+    ) -> "ContrastResults":
         """Test linear hypotheses one by one.
 
         Parameters
@@ -665,7 +686,9 @@ class NLResults:
         """
         return hypotheses.t_test(self._context, r_matrix, cov_p, use_t)
 
-    def f_test(self, r_matrix: Any, cov_p: Any = None) -> Any:
+    def f_test(
+        self, r_matrix: Hypothesis, cov_p: pd.DataFrame | ArrayLike | None = None
+    ) -> "ContrastResults":
         """Test linear hypotheses jointly by F. Arguments and result are as for `t_test`.
 
         Examples
@@ -678,8 +701,13 @@ class NLResults:
         return self.wald_test(r_matrix, cov_p, use_f=True)
 
     def wald_test(
-        self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
-    ) -> Any:
+        self,
+        r_matrix: Hypothesis,
+        cov_p: pd.DataFrame | ArrayLike | None = None,
+        *,
+        use_f: bool | None = None,
+        scalar: bool = True,
+    ) -> "ContrastResults":
         """Test linear hypotheses jointly: by F if `use_f`, by default `use_t`, else by chi-squared.
 
         Other arguments and the result are as for `t_test`. The statistic is a float if `scalar`.
@@ -693,7 +721,7 @@ class NLResults:
         """
         return hypotheses.wald_test(self._context, r_matrix, cov_p, use_f, scalar)
 
-    def compare_f_test(self, restricted: "NLResults") -> tuple[float, float, float]:
+    def compare_f_test(self, restricted: "NLResults") -> hypotheses.Comparison:
         """Return F, its p-value and the difference in df, against a fit nested in this one.
 
         Examples
@@ -706,7 +734,7 @@ class NLResults:
         """
         return hypotheses.compare_f(self._context, _context_of(restricted))
 
-    def compare_lr_test(self, restricted: "NLResults") -> tuple[float, float, float]:
+    def compare_lr_test(self, restricted: "NLResults") -> hypotheses.Comparison:
         """Return the likelihood ratio, its p-value and the difference in df, for a nested fit.
 
         Examples
@@ -721,7 +749,7 @@ class NLResults:
 
     # Diagnostics.
 
-    def leverage(self, kind: str = "jacobian") -> pd.Series:
+    def leverage(self, kind: LeverageKind = "jacobian") -> pd.Series:
         """Return how far each fitted value follows its own response.
 
         Parameters
@@ -740,12 +768,12 @@ class NLResults:
         >>> res.leverage().head(3).round(2).tolist()
         [0.41, 0.24, 0.18]
         """
-        check_choice("kind", kind, leverage.LEVERAGE_KINDS)
+        check_choice("kind", kind, get_args(LeverageKind))
         return self._context.by_row(
             self._cached(("leverage", kind), partial(leverage.leverage, self._solution, kind))
         )
 
-    def leverage_matrix(self, kind: str = "jacobian") -> pd.DataFrame:
+    def leverage_matrix(self, kind: LeverageKind = "jacobian") -> pd.DataFrame:
         """Return d(row's fitted value) / d(column's response); `kind` as for `leverage`.
 
         Examples
@@ -757,7 +785,7 @@ class NLResults:
         0  0.41  0.31
         1  0.31  0.24
         """
-        check_choice("kind", kind, leverage.LEVERAGE_KINDS)
+        check_choice("kind", kind, get_args(LeverageKind))
         index = self._context.spec.index
         if len(index) > _LARGEST_MATRIX:
             raise InputError(
@@ -778,8 +806,7 @@ class NLResults:
         >>> res.get_influence()
         <Influence of 15 rows; largest Cook's distance 0.205, at 1>
         """
-        influence: Influence = self._cached(("influence",), partial(Influence, self._context))
-        return influence
+        return self._cached(("influence",), partial(Influence, self._context))
 
     def nonlinearity(self, alpha: float = 0.05) -> Nonlinearity:
         """Return curvatures, Box's bias and Hougaard's skewness; `alpha` sets the limit.
@@ -793,7 +820,7 @@ class NLResults:
         """
         return Nonlinearity(self._context, check_alpha(alpha))
 
-    def design_moments(self, sigma: Any = None) -> DesignMoments:
+    def design_moments(self, sigma: ByRow | None = None) -> DesignMoments:
         """Return how biased each variance estimate is for this design (Hinkley, 1977).
 
         The moments are exact for a linear formula, and those of the tangent plane otherwise.
@@ -850,8 +877,7 @@ class NLResults:
         >>> res.plot_fit().axes[0].get_xlabel()
         'x'
         """
-        figure: Figure = curves.plot_fit(self._context, x, alpha, logx, ax)
-        return figure
+        return curves.plot_fit(self._context, x, alpha, logx, ax)
 
     def plot_diagnostics(self) -> "Figure":
         """Draw four panels of residual diagnostics, with the extreme rows labelled.
@@ -900,9 +926,7 @@ class NLResults:
         archive.write(path, saved.state_of(self._context))
 
     @classmethod
-    def load(
-        cls, path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None
-    ) -> "NLResults":
+    def load(cls, path: str | os.PathLike[str], functions: Functions | None = None) -> "NLResults":
         """Read a file written by `save`. No code is run, so pass your own `functions` again.
 
         Examples
@@ -931,6 +955,6 @@ def _results_of(context: Context) -> NLResults:
     return NLResults(NonlinearModel._of(context.spec), context)
 
 
-def _unpickle(data: bytes, functions: saved.Functions) -> NLResults:
+def _unpickle(data: bytes, functions: Functions) -> NLResults:
     """Rebuild results pickled by release 0.1.0, which name this function, so it must stay here."""
     return _results_of(saved.context_from(archive.decode(data), functions))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from nljack._common import FloatArray, load
 from nljack._display.cells import one_line
@@ -72,7 +73,7 @@ def style(i: int) -> dict[str, Any]:
     return {key: cycle[i % len(cycle)] for key, cycle in cycles.items()}
 
 
-def floats(values: Any) -> FloatArray:
+def floats(values: ArrayLike) -> FloatArray:
     """Return the numbers in a Series, an index or an array."""
     return np.asarray(values, dtype=np.float64)
 

@@ -1,7 +1,6 @@
 """What a design does to each estimate of variance, with its labels."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from nljack._display import frames
 from nljack._fitted.context import Context
 from nljack._influence import moments
 from nljack._plain.pickles import stored
+from nljack._types import ByRow
 
 
 @stored("design moments")
@@ -53,7 +53,7 @@ class DesignMoments:
         return frames.table(ratios, self.cov_estimate.index, ["usual", "balanced", "weighted"])
 
 
-def design_moments(context: Context, sigma: Any) -> DesignMoments:
+def design_moments(context: Context, sigma: ByRow | None) -> DesignMoments:
     """Return the moments for errors of standard deviation `sigma`, by default the fit's."""
     spec = context.spec
     sigmas = row_sigmas(spec, np.sqrt(context.wald.variance) if sigma is None else sigma)

@@ -1,6 +1,6 @@
 """How far a model is from linear: curvature, bias and skewness, with their labels."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ from nljack._display import frames
 from nljack._fitted.context import Context
 from nljack._fitted.wald_notes import critical_curvature, nonlinearity_notes
 from nljack._plain.pickles import State, stored
+
+if TYPE_CHECKING:
+    from nljack._display.summary import Summary
 
 
 @stored("nonlinearity")
@@ -84,7 +87,7 @@ class Nonlinearity:
         """Hougaard's (1985) skewness: negligible below 0.1, evident above 0.25, strong above 1."""
         return self._by_parameter(self._curvature.skewness)
 
-    def summary(self) -> Any:
+    def summary(self) -> "Summary":
         """Return a statsmodels Summary.
 
         Examples

@@ -1,6 +1,6 @@
 """statsmodels' result of a test, with printing that suits our numbers. Imported on first use."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,10 @@ import pandas as pd
 from nljack._display import frames
 from nljack._plain.pickles import State, stored
 from nljack._statsmodels import borrow, borrowed_state, from_borrowed_state
+from nljack._types import Labels
+
+if TYPE_CHECKING:
+    from nljack._display.summary import Summary
 
 _ContrastResults = borrow("stats.contrast", "ContrastResults")
 
@@ -28,10 +32,12 @@ class ContrastResults(_ContrastResults):  # type: ignore[misc,valid-type]
 
     __str__ = __repr__
 
-    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
+    def summary(
+        self, xname: Labels | None = None, alpha: float = 0.05, title: str | None = None
+    ) -> "Summary | str":
         """Return the table of a t or z test in significant digits, or a line for a joint test."""
         if self.effect is None:
-            return super().summary()
+            return str(super().summary())
         letter = "t" if self.distribution == "t" else "z"
         columns = {
             "coef": self.effect,

@@ -1,6 +1,6 @@
 """Inference on functions of the parameters, by the delta method."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,10 @@ from nljack._fitted.context import Context
 from nljack._fitted.covariance import Estimate, is_differenced, second_order_bias
 from nljack._intervals.region import estimate_state
 from nljack._plain.pickles import State, stored
+from nljack._types import Func
+
+if TYPE_CHECKING:
+    from nljack._display.summary import Summary
 
 
 @stored("delta")
@@ -27,7 +31,7 @@ class DeltaResults:
     half-life  15.9  19.1
     """
 
-    def __init__(self, context: Context, func: Any) -> None:
+    def __init__(self, context: Context, func: Func) -> None:
         theta = context.solution.theta
         derived = Derived(func, context.spec, theta)
         self._context, self._names = context, derived.names
@@ -107,7 +111,7 @@ class DeltaResults:
         """
         return frames.interval_table(self._estimate.interval(check_alpha(alpha)), self._names)
 
-    def summary(self, alpha: float = 0.05) -> Any:
+    def summary(self, alpha: float = 0.05) -> "Summary":
         """Return a statsmodels Summary.
 
         Examples

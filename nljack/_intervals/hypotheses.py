@@ -1,18 +1,23 @@
 """Wald tests of linear hypotheses, and comparisons of nested fits."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from nljack._binding.submodels import linear_constraint
+from nljack._binding.linear_hypotheses import linear_constraint
 from nljack._common import FloatArray, listing, warn
 from nljack._distributions import joint_pvalue
 from nljack._engine.solver import Status
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import Estimate, dependent, square_root
 from nljack._plain.pickles import stored
+from nljack._types import Hypothesis
 from nljack.errors import FitError, InferenceWarning, InputError
+
+if TYPE_CHECKING:
+    from nljack._intervals.contrasts import ContrastResults
 
 
 @stored("comparison")
@@ -25,7 +30,7 @@ class Comparison(NamedTuple):
 
 
 def _contrast(
-    context: Context, hypothesis: Any, cov_p: Any
+    context: Context, hypothesis: Hypothesis, cov_p: pd.DataFrame | ArrayLike | None
 ) -> tuple[Estimate, FloatArray, FloatArray]:
     labels, theta = list(context.spec.labels), context.solution.theta
     matrix, targets = linear_constraint(hypothesis, labels)
@@ -48,7 +53,12 @@ def _contrast(
     return estimate, matrix, targets
 
 
-def t_test(context: Context, hypothesis: Any, cov_p: Any, use_t: bool | None) -> Any:
+def t_test(
+    context: Context,
+    hypothesis: Hypothesis,
+    cov_p: pd.DataFrame | ArrayLike | None,
+    use_t: bool | None,
+) -> "ContrastResults":
     """Return statsmodels' ContrastResults with a t or z test of each constraint."""
     from nljack._intervals.contrasts import ContrastResults
 
@@ -70,8 +80,12 @@ def t_test(context: Context, hypothesis: Any, cov_p: Any, use_t: bool | None) ->
 
 
 def wald_test(
-    context: Context, hypothesis: Any, cov_p: Any, use_f: bool | None, scalar: bool
-) -> Any:
+    context: Context,
+    hypothesis: Hypothesis,
+    cov_p: pd.DataFrame | ArrayLike | None,
+    use_f: bool | None,
+    scalar: bool,
+) -> "ContrastResults":
     """Return statsmodels' ContrastResults with a joint F or chi-squared test."""
     from nljack._intervals.contrasts import ContrastResults
 
@@ -85,8 +99,8 @@ def wald_test(
             f"The {count} constraints cannot be tested jointly: one follows from the others, or "
             "there are too few clusters for so many. Leave some out."
         )
-    distance: Any = float(estimate.distance(targets))
-    distance = distance if scalar else np.array([[distance]])
+    squared = float(estimate.distance(targets))
+    distance = squared if scalar else np.array([[squared]])
     if context.recipe.use_t if use_f is None else use_f:
         df = context.recipe._replace(use_t=True).df(context.solution.df_resid)
         return ContrastResults(F=distance / count, df_denom=df, df_num=count)

@@ -1,6 +1,6 @@
 """The joint confidence region that follows the true contour of the likelihood."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,13 +11,14 @@ from nljack._intervals.contour import Tracer
 from nljack._intervals.profile import checked_limits, profiler_of
 from nljack._intervals.region import ConfidenceRegion
 from nljack._plain.pickles import State, stored
+from nljack._types import Selection
 
 
 @stored("likelihood region")
 class LikelihoodRegion(ConfidenceRegion):
     """The region in which the sum of squares stays below its cut-off."""
 
-    def __init__(self, context: Context, alpha: float, chosen: Any) -> None:
+    def __init__(self, context: Context, alpha: float, chosen: Selection | None) -> None:
         theta = context.solution.theta
         super().__init__(
             "likelihood", alpha, context.spec.labels, chosen, theta, context.likelihood_df

@@ -1,7 +1,7 @@
 """Profile-t traces and profile-likelihood intervals."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from nljack._fitted.context import Context
 from nljack._intervals import plots
 from nljack._intervals.limits import Profiler
 from nljack._plain.pickles import State, stored
+from nljack._types import Selection
 from nljack.errors import InferenceWarning
 
 if TYPE_CHECKING:
@@ -80,7 +81,7 @@ class Profile(Mapping[str, pd.DataFrame]):
     k  0.036  0.0435
     """
 
-    def __init__(self, context: Context, params: Any, alpha: float) -> None:
+    def __init__(self, context: Context, params: Selection | None, alpha: float) -> None:
         self._context, labels = context, context.spec.labels
         self._which = positions(params, labels)
         cutoff = t_quantile(check_alpha(alpha), context.likelihood_df)
@@ -130,7 +131,7 @@ class Profile(Mapping[str, pd.DataFrame]):
         return likelihood_intervals(self._context, self._which, alpha)
 
     def plot(
-        self, params: Any = None, *, alpha: float = 0.05, ax: "Axes | None" = None
+        self, params: Selection | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
     ) -> "Figure":
         """Draw each trace beside its Wald line, with the cut-offs for `alpha`.
 

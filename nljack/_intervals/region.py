@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from nljack._binding import values
-from nljack._common import FloatArray, IntArray, check_alpha, listing
+from nljack._common import BoolArray, FloatArray, IntArray, check_alpha, listing
 from nljack._distributions import joint_quantile
 from nljack._engine.linalg import qr_triangle
 from nljack._fitted.covariance import Estimate
 from nljack._intervals import plots
 from nljack._plain.pickles import State, stored
+from nljack._types import ByParameter, Selection
 from nljack.errors import FitError, InputError
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class ConfidenceRegion(ABC):
         method: str,
         alpha: float,
         every: Sequence[str],
-        chosen: Any,
+        chosen: Selection | None,
         center: FloatArray,
         df: float,
     ) -> None:
@@ -95,7 +96,7 @@ class ConfidenceRegion(ABC):
         """Whether the region is of finite extent in every parameter."""
         return self._is_bounded()
 
-    def contains(self, theta: Any) -> Any:
+    def contains(self, theta: ByParameter | pd.DataFrame) -> bool | BoolArray:
         """Say whether a point lies in the region.
 
         Parameters
@@ -115,13 +116,9 @@ class ConfidenceRegion(ABC):
         [True, False]
         """
         several = isinstance(theta, pd.DataFrame) or np.asarray(theta, dtype=object).ndim == 2
-        rows = (
-            theta.to_dict("records")
-            if isinstance(theta, pd.DataFrame)
-            else theta
-            if several
-            else [theta]
-        )
+        rows: Any = theta if several else [theta]
+        if isinstance(theta, pd.DataFrame):
+            rows = rows.to_dict("records")
         points = np.array([values.vector(row, self.param_names, "theta") for row in rows])
         inside = self._distance(points.reshape(-1, len(self._which))) <= self._radius * (1 + 1e-8)
         return inside if several else bool(inside[0])
@@ -226,7 +223,12 @@ class Ellipsoid(ConfidenceRegion):
     """The region within a Mahalanobis distance of an estimate."""
 
     def __init__(
-        self, method: str, alpha: float, every: Sequence[str], chosen: Any, estimate: Estimate
+        self,
+        method: str,
+        alpha: float,
+        every: Sequence[str],
+        chosen: Selection | None,
+        estimate: Estimate,
     ) -> None:
         super().__init__(method, alpha, every, chosen, estimate.value, estimate.df)
         self._estimate = estimate.take(self._which)

@@ -1,5 +1,6 @@
 """Assemble the jackknife of a fit from the user's arguments."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,7 +10,9 @@ import numpy as np
 from nljack._binding import values
 from nljack._binding.derived import Derived
 from nljack._common import (
+    BoolArray,
     FloatArray,
+    IntArray,
     Seed,
     check_choice,
     check_count,
@@ -30,6 +33,7 @@ from nljack._jackknife.replicates import Replicates
 from nljack._jackknife.results import JackknifeResults
 from nljack._jackknife.subsets import Deletions, plan_deletions
 from nljack._search.labels import folds_reached, labelled_like
+from nljack._types import ByRow, Func, JackknifeKind
 from nljack.errors import InputError
 
 # A one-step standard error that differs from the Newton one by this factor is called misleading.
@@ -39,14 +43,14 @@ _DISAGREEMENT = 1.25
 class Quantities(NamedTuple):
     """What a resampling method reports: the parameters, or a `func=` of them."""
 
-    names: Any
+    names: Sequence[Any]  # whatever labels the user gave
     estimate: FloatArray
     gradient: FloatArray
     derived: Derived | None
     rough: bool = False  # the gradient comes from finite differences
 
     @staticmethod
-    def of(context: Context, func: Any) -> "Quantities":
+    def of(context: Context, func: Func | None) -> "Quantities":
         """Return the quantities that `func` asks for."""
         theta = context.solution.theta
         if func is None:
@@ -58,7 +62,9 @@ class Quantities(NamedTuple):
         )
         return Quantities(derived.names, derived.estimate, gradient, derived, rough)
 
-    def at(self, context: Context, fits: Outcome, folds: bool) -> tuple[FloatArray, Any, Any]:
+    def at(
+        self, context: Context, fits: Outcome, folds: bool
+    ) -> tuple[FloatArray, IntArray, BoolArray]:
         """Return the values at `fits`, each one's status, and the quantities that stay unknown.
 
         With `folds`, so does all that depends on a fold. Most deletions stay on one, as they do on
@@ -77,14 +83,14 @@ class Quantities(NamedTuple):
         return found, status, on_bound | ~estimable(solution, self.gradient, folds, self.rough)
 
 
-def check_ddof(ddof: Any, units: int) -> float:
+def check_ddof(ddof: float, units: int) -> float:
     """Return a `ddof` argument that leaves a positive divisor."""
     if not 0 <= check_number("ddof", ddof) < units:
         raise InputError(f"ddof must be at least 0 and below {units}, not {ddof!r}.")
     return float(ddof)
 
 
-def check_subsets(d: Any, max_subsets: Any) -> tuple[int, int | None]:
+def check_subsets(d: int, max_subsets: int | None) -> tuple[int, int | None]:
     """Return the `d` and `max_subsets` arguments."""
     most = None if max_subsets is None else check_count("max_subsets", max_subsets, 2)
     return check_count("d", d), most
@@ -135,10 +141,10 @@ def _fold_notes(context: Context, fits: Outcome) -> list[str]:
 class Request(NamedTuple):
     """The arguments of `NLResults.jackknife` that decide its result, not yet checked."""
 
-    kind: str = "exact"
+    kind: JackknifeKind = "exact"
     d: int = 1
-    groups: Any = None
-    func: Any = None
+    groups: ByRow | None = None
+    func: Func | None = None
     ddof: float | None = None
     max_subsets: int | None = None
     rng: Seed = 0
@@ -207,7 +213,7 @@ class Jackknives:
         facts.warn_of_failures()
         return JackknifeResults(facts, partial(self._late_notes, facts, quantities))
 
-    def deleted_values(self, func: Any, runner: Runner) -> FloatArray:
+    def deleted_values(self, func: Func | None, runner: Runner) -> FloatArray:
         """Return the replicates of the exact jackknife of `func`, with no notes or warnings."""
         context = self.context
         deletions = plan_deletions(context.solution.problem.nobs, 1, None, None, generator(0))

@@ -1,11 +1,12 @@
 """The jackknife of any statistic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from nljack._binding.derived import UserFunction
 from nljack._binding.table import Table, in_native_order, is_labelled
@@ -18,17 +19,20 @@ from nljack._jackknife.replicates import Replicates
 from nljack._jackknife.results import JackknifeResults
 from nljack._jackknife.smoothness import is_rough
 from nljack._jackknife.subsets import MAX_SUBSETS, kept_rows, plan_deletions
+from nljack._types import ByRow
 from nljack.errors import DataError, InferenceWarning, InputError
 
 __all__ = ["jackknife"]
 
+_Sample: TypeAlias = pd.DataFrame | pd.Series | np.ndarray
+
 
 def jackknife(
-    statistic: Callable[[Any], Any],
-    data: Any,
+    statistic: Callable[[Any], object],
+    data: pd.DataFrame | pd.Series | Mapping[str, ArrayLike] | ArrayLike,
     *,
     d: int = 1,
-    groups: Any = None,
+    groups: ByRow | None = None,
     ddof: float = 1,
     max_subsets: int | None = MAX_SUBSETS,
     rng: Seed = 0,
@@ -85,30 +89,30 @@ def jackknife(
             "The statistic comes first and must be a function: jackknife(np.mean, data)."
         )
     labelled = isinstance(data, pd.Series) or is_labelled(data)
-    data = _in_native_order(_own_copy(data))
-    units = pd.RangeIndex(len(data)) if isinstance(data, np.ndarray) else data.index
+    sample = _in_native_order(_own_copy(data))
+    units = pd.RangeIndex(len(sample)) if isinstance(sample, np.ndarray) else sample.index
     codes = None
     if groups is not None:
-        is_frame = isinstance(data, pd.DataFrame)
-        table = Table(data, labelled) if is_frame else Table.of_rows(units, labelled)
+        is_frame = isinstance(sample, pd.DataFrame)
+        table = Table(sample, labelled) if is_frame else Table.of_rows(units, labelled)
         codes, units = group_codes(table.label_argument(groups, "groups"), units)
     d, most = check_subsets(d, max_subsets)
-    deletions = plan_deletions(len(data), d, codes, most, generator(rng))
+    deletions = plan_deletions(len(sample), d, codes, most, generator(rng))
     ddof = check_ddof(ddof, deletions.units)
-    function = UserFunction(statistic, data.copy(), "statistic")
+    function = UserFunction(statistic, sample.copy(), "statistic")
     if not np.isfinite(function.first).all():
         raise DataError(
             "The statistic is not finite on the full data. Remove any missing values first."
         )
 
-    step = max(1, min(len(deletions.subsets) // 32, 400_000 // len(data)))
+    step = max(1, min(len(deletions.subsets) // 32, 400_000 // len(sample)))
     tasks = [deletions.subsets[k : k + step] for k in range(0, len(deletions.subsets), step)]
-    evaluate = partial(_evaluate, function, data, deletions.units, codes)
+    evaluate = partial(_evaluate, function, sample, deletions.units, codes)
     parts, errors = zip(*runner.map(evaluate, tasks, "jackknife"), strict=True)
     values = np.concatenate(parts)
     usable = np.isfinite(values).all(axis=1)
     values[~usable] = np.nan
-    notes = _roughness(function, data, values) if deletions.single_rows else []
+    notes = _roughness(function, sample, values) if deletions.single_rows else []
     facts = Replicates(
         kind="exact",
         names=function.names,
@@ -130,7 +134,7 @@ def jackknife(
 
 
 @in_turn
-def _own_copy(data: Any) -> Any:
+def _own_copy(data: object) -> _Sample:
     """Return a copy of `data` as an array, Series or DataFrame."""
     if isinstance(data, pd.DataFrame | pd.Series | np.ma.MaskedArray) and data.ndim:
         return data.copy()
@@ -151,7 +155,7 @@ def _own_copy(data: Any) -> Any:
     return copy
 
 
-def _check_one_order(columns: dict[Any, Any]) -> None:
+def _check_one_order(columns: dict[str, object]) -> None:
     """Refuse Series that pandas would reorder, while it left the arrays beside them as they are."""
     series = {name: column for name, column in columns.items() if isinstance(column, pd.Series)}
     table = Table(series, labelled=False)
@@ -160,7 +164,7 @@ def _check_one_order(columns: dict[Any, Any]) -> None:
 
 
 @in_turn
-def _in_native_order(data: Any) -> Any:
+def _in_native_order(data: _Sample) -> _Sample:
     """Return our own copy of the data in the byte order that pandas can take rows from."""
     if isinstance(data, pd.DataFrame):
         for position, dtype in enumerate(data.dtypes):
@@ -171,7 +175,7 @@ def _in_native_order(data: Any) -> Any:
 
 
 def _evaluate(
-    function: UserFunction, data: Any, units: int, groups: IntArray | None, subsets: IntArray
+    function: UserFunction, data: _Sample, units: int, groups: IntArray | None, subsets: IntArray
 ) -> tuple[FloatArray, str]:
     """Return the statistic without each of `subsets`, and the first exception that it raised."""
     kept = kept_rows(units, groups, subsets)
@@ -181,7 +185,7 @@ def _evaluate(
 
 
 @in_turn
-def _roughness(function: UserFunction, data: Any, values: FloatArray) -> list[str]:
+def _roughness(function: UserFunction, data: _Sample, values: FloatArray) -> list[str]:
     """Return a note if the delete-one `values` show that the statistic is not smooth."""
     usable = ~np.isnan(values).any(axis=1)
     rows = pd.DataFrame(data.reshape(len(data), -1) if data.ndim > 2 else data)[usable]

@@ -4,19 +4,20 @@ Equation numbers are those of Fox, Hinkley and Larntz (1978) unless marked. Arra
 leading batch axes; a failed replicate is a row of NaN.
 """
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from nljack._common import FloatArray
 from nljack._engine.linalg import qr_triangle
 from nljack._fitted.covariance import Estimate
+from nljack._types import Center, JackknifeKind
 
-KINDS = ("exact", "linear", "weighted", "weighted-exact", "newton")
+KINDS = get_args(JackknifeKind)
 REFITTED = ("exact", "weighted-exact")
 GAUSS_NEWTON = ("linear", "weighted")
 WEIGHTED = ("weighted", "weighted-exact")
-CENTERS = ("jackknife", "estimate")
+CENTERS = get_args(Center)
 
 
 def default_ddof(kind: str, rank: int) -> int:

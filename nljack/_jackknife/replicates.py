@@ -22,7 +22,7 @@ class Replicates:
     """The facts from which a `JackknifeResults` derives everything."""
 
     kind: str
-    names: Sequence[Any]
+    names: Sequence[Any]  # whatever labels the user gave
     estimate: FloatArray
     values: FloatArray  # (N, m); a row of NaN where the replicate failed
     status: IntArray
@@ -79,7 +79,7 @@ class Replicates:
             [levels] * deletions.d, codes[deletions.subsets.T], verify_integrity=False
         )
 
-    def table(self, values: Any) -> pd.DataFrame:
+    def table(self, values: np.ndarray) -> pd.DataFrame:
         """Return `values` (N, m) as a new, labelled DataFrame."""
         return table(values, self.index, self.names)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, fields
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,14 @@ from nljack._jackknife.robust import RobustEstimate, robust_estimate
 from nljack._jackknife.robust_means import robust_scores
 from nljack._jackknife.subsets import Deletions
 from nljack._plain.pickles import State, stored
+from nljack._types import Center, JackknifeKind, RobustMethod, Selection
 from nljack.errors import FitError, InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from nljack._display.summary import Summary
 
 _OUTLIER_SCORE = 3.29  # one normal value in a thousand lies further out
 
@@ -69,7 +72,7 @@ class JackknifeResults:
     def _series(self, values: FloatArray) -> pd.Series:
         return frames.by_name(values, self._facts.names)
 
-    def _centred(self, center: str, use_t: bool) -> Estimate:
+    def _centred(self, center: Center, use_t: bool) -> Estimate:
         estimate = self._facts.corrected if use_t else self._facts.corrected._replace(df=np.inf)
         if check_choice("center", center, CENTERS) == "estimate":
             return estimate._replace(value=self._facts.estimate)
@@ -83,9 +86,9 @@ class JackknifeResults:
         return facts.table(scores)
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> JackknifeKind:
         """The kind of jackknife."""
-        return self._facts.kind
+        return cast(JackknifeKind, self._facts.kind)
 
     @property
     def estimate(self) -> pd.Series:
@@ -152,7 +155,7 @@ class JackknifeResults:
         return frames.table(self._facts.corrected.cov, self._facts.names, self._facts.names)
 
     def conf_int(
-        self, alpha: float = 0.05, center: str = "jackknife", use_t: bool = True
+        self, alpha: float = 0.05, center: Center = "jackknife", use_t: bool = True
     ) -> pd.DataFrame:
         """Return intervals of so many jackknife standard errors.
 
@@ -183,9 +186,9 @@ class JackknifeResults:
     def conf_region(
         self,
         alpha: float = 0.05,
-        params: Any = None,
+        params: Selection | None = None,
         *,
-        center: str = "jackknife",
+        center: Center = "jackknife",
         use_t: bool = True,
     ) -> ConfidenceRegion:
         """Return the confidence ellipsoid of the jackknife covariance.
@@ -255,7 +258,11 @@ class JackknifeResults:
         return scores.iloc[order[worst[order] > threshold]]
 
     def robust(
-        self, method: str = "trimmed", trim: float | None = None, *, tuning: float | None = None
+        self,
+        method: RobustMethod = "trimmed",
+        trim: float | None = None,
+        *,
+        tuning: float | None = None,
     ) -> RobustEstimate:
         """Return a robust mean of the pseudo-values, with standard errors (Hinkley, 1977).
 
@@ -311,7 +318,7 @@ class JackknifeResults:
         names = ["estimate", "bias", "jackknife", "std err", "ci_lower", "ci_upper"]
         return frames.table(np.column_stack(columns), self._facts.names, names)
 
-    def summary(self, alpha: float = 0.05) -> Any:
+    def summary(self, alpha: float = 0.05) -> "Summary":
         """Return `summary_frame` as a report, ending in notes on anything that undermines it.
 
         Parameters
@@ -350,7 +357,7 @@ class JackknifeResults:
         self,
         other: "JackknifeResults | None" = None,
         *,
-        params: Any = None,
+        params: Selection | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """Draw a normal plot of the pseudo-values, or those of `other` against these.

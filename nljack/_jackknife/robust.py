@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from nljack._display.frames import brief, by_name
 from nljack._jackknife import robust_means
 from nljack._jackknife.replicates import Replicates
 from nljack._plain.pickles import stored
+from nljack._types import RobustMethod
 from nljack.errors import InputError
 
 
@@ -44,7 +45,7 @@ class RobustEstimate:
     [True, False, False, False, True]
     """
 
-    method: str
+    method: RobustMethod
     params: pd.Series
     bse: pd.Series
     downweighted: pd.DataFrame
@@ -53,9 +54,11 @@ class RobustEstimate:
         return f"<RobustEstimate: {self.method}; {brief(self.params.index, self.params, self.bse)}>"
 
 
-def robust_estimate(facts: Replicates, method: str, trim: Any, tuning: Any) -> RobustEstimate:
+def robust_estimate(
+    facts: Replicates, method: RobustMethod, trim: float | None, tuning: float | None
+) -> RobustEstimate:
     """Return what `JackknifeResults.robust` describes."""
-    trimming = check_choice("method", method, ("trimmed", "huber")) == "trimmed"
+    trimming = check_choice("method", method, get_args(RobustMethod)) == "trimmed"
     if (tuning if trimming else trim) is not None:
         raise InputError("trim= goes with method='trimmed', and tuning= with method='huber'.")
     if facts.deletions.d > 1:
@@ -70,7 +73,7 @@ def robust_estimate(facts: Replicates, method: str, trim: Any, tuning: Any) -> R
     )
 
 
-def _trimmed(trim: Any, count: int) -> Callable[[FloatArray], robust_means.Location]:
+def _trimmed(trim: float | None, count: int) -> Callable[[FloatArray], robust_means.Location]:
     share = check_number("trim", 0.1 if trim is None else trim)
     cut = math.floor(share * count + 1e-9)  # 5/56 of 56 must be 5
     if not 0 <= share < 0.5 or count - 2 * cut < 2:
@@ -81,7 +84,7 @@ def _trimmed(trim: Any, count: int) -> Callable[[FloatArray], robust_means.Locat
     return partial(robust_means.trimmed, cut=cut)
 
 
-def _huber(tuning: Any) -> Callable[[FloatArray], robust_means.Location]:
+def _huber(tuning: float | None) -> Callable[[FloatArray], robust_means.Location]:
     bend = check_number("tuning", 1.345 if tuning is None else tuning)
     if bend <= 0:
         raise InputError(f"tuning must be above 0, not {bend:g}. The usual value is 1.345.")

@@ -1,6 +1,6 @@
 """Choose what `plot_fit` draws: the x column, the groups, and a band for each."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,10 @@ from nljack._fitted.context import Context
 from nljack._prediction import plots
 from nljack._prediction.prediction import along, curve_and_se, observed_values
 from nljack.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_CURVES = 12
 
@@ -30,7 +34,9 @@ def _groups(spec: Specification, names: list[str]) -> IntArray:
     return groups
 
 
-def plot_fit(context: Context, x: str | None, alpha: float, logx: bool | None, ax: Any) -> Any:
+def plot_fit(
+    context: Context, x: str | None, alpha: float, logx: bool | None, ax: "Axes | None"
+) -> "Figure":
     """Draw the data and the fit against `x`, with a curve for each setting of the other columns."""
     spec = context.spec
     needed = spec.needed

@@ -1,9 +1,10 @@
 """Inverse prediction: check its arguments, and label the solutions."""
 
-from typing import Any
+from typing import get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from nljack._binding.specification import Specification
 from nljack._binding.table import Table
@@ -12,10 +13,11 @@ from nljack._distributions import t_quantile
 from nljack._fitted.context import Context
 from nljack._prediction.calibration import Calibration
 from nljack._prediction.prediction import along, curve_and_se, observed_values, one_row
+from nljack._types import Band, NewRows
 from nljack.errors import InferenceWarning, InputError
 
 
-def _unknown_and_others(spec: Specification, exog: Any) -> tuple[str, dict[str, Any]]:
+def _unknown_and_others(spec: Specification, exog: NewRows | None) -> tuple[str, dict[str, object]]:
     """Return the column to solve for, and the values given for the rest."""
     others = {}
     if exog is not None:
@@ -34,9 +36,9 @@ def _unknown_and_others(spec: Specification, exog: Any) -> tuple[str, dict[str, 
     return unknown[0], others
 
 
-def _error_variance(context: Context, interval: str, weight: Any) -> float:
+def _error_variance(context: Context, interval: str, weight: float | None) -> float:
     """Return the variance of the response that is given: 0 for a mean."""
-    if check_choice("interval", interval, ("confidence", "prediction")) == "confidence":
+    if check_choice("interval", interval, get_args(Band)) == "confidence":
         if weight is not None:
             raise InputError("weights= goes with interval='prediction'.")
         return 0.0
@@ -48,7 +50,13 @@ def _error_variance(context: Context, interval: str, weight: Any) -> float:
 
 
 def inverse_predict(
-    context: Context, y: Any, exog: Any, alpha: float, interval: str, limits: Any, weight: Any
+    context: Context,
+    y: ArrayLike,
+    exog: NewRows | None,
+    alpha: float,
+    interval: str,
+    limits: tuple[float, float] | None,
+    weight: float | None,
 ) -> pd.DataFrame:
     """Return the table that `NLResults.inverse_predict` describes."""
     x, others = _unknown_and_others(context.spec, exog)

@@ -1,6 +1,7 @@
 """The curve on new rows: its values and its bands."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from nljack._binding.specification import Specification
 from nljack._binding.table import Table, clean_name
 from nljack._binding.values import row_numbers
 from nljack._common import (
+    BoolArray,
     FloatArray,
     check_number,
     rows_phrase,
@@ -17,15 +19,19 @@ from nljack._common import (
 from nljack._engine.problem import TILE
 from nljack._fitted.context import Context
 from nljack._formula.mean import Mean
+from nljack._types import ByRow, NewRows
 from nljack.errors import InferenceWarning, InputError
 
+if TYPE_CHECKING:
+    from nljack._prediction.borrowed import PredictionResults
 
-def one_row(row: pd.Series) -> dict[Any, Any]:
+
+def one_row(row: pd.Series) -> dict[str, object]:
     """Return a row by column name. Unlike `to_dict`, this leaves a float32 what it is."""
     return dict(zip(row.index, row.array, strict=True))
 
 
-def _new_table(spec: Specification, exog: Any) -> Table | None:
+def _new_table(spec: Specification, exog: NewRows | None) -> Table | None:
     """Return new rows, in any of the forms in which they may be given, as a table."""
     if exog is None:
         return None
@@ -41,7 +47,7 @@ def _new_table(spec: Specification, exog: Any) -> Table | None:
     return Table(exog)
 
 
-def _rows(spec: Specification, table: Table | None) -> tuple[Mean, Any, pd.Index]:
+def _rows(spec: Specification, table: Table | None) -> tuple[Mean, BoolArray, pd.Index]:
     """Return the mean on the complete rows of `table`, which rows are not, and all their labels."""
     if table is None:
         return spec.mean, np.zeros(len(spec.index), dtype=bool), spec.index.copy()
@@ -49,7 +55,7 @@ def _rows(spec: Specification, table: Table | None) -> tuple[Mean, Any, pd.Index
     return mean.take(np.flatnonzero(~absent)), absent, table.index.copy()
 
 
-def _with_gaps(values: FloatArray, absent: Any) -> FloatArray:
+def _with_gaps(values: FloatArray, absent: BoolArray) -> FloatArray:
     """Return the complete rows' `values` on all rows, with NaN in the `absent` ones."""
     spread = np.full(len(absent), np.nan)
     spread[~absent] = values
@@ -62,7 +68,7 @@ def _warn_if_undefined(mean: Mean, theta: FloatArray, curve: FloatArray, index: 
         warn(f"The curve is not finite in {rows_phrase(index[bad])}. {why}", InferenceWarning)
 
 
-def predict(spec: Specification, theta: FloatArray, exog: Any) -> pd.Series:
+def predict(spec: Specification, theta: FloatArray, exog: NewRows | None) -> pd.Series:
     """Return the mean; NaN in rows with missing values."""
     mean, absent, index = _rows(spec, _new_table(spec, exog))
     curve = mean.values(theta[None])[0] if mean.nobs else np.empty(0)
@@ -79,7 +85,9 @@ def curve_and_se(context: Context, mean: Mean) -> tuple[FloatArray, FloatArray]:
     return curve, se
 
 
-def _new_weights(spec: Specification, table: Table | None, weights: Any, index: pd.Index) -> Any:
+def _new_weights(
+    spec: Specification, table: Table | None, weights: ByRow | None, index: pd.Index
+) -> FloatArray | float:
     if weights is None and spec.weights is not None:
         if table is None:
             return spec.weights
@@ -104,7 +112,9 @@ def _new_weights(spec: Specification, table: Table | None, weights: Any, index: 
     return values
 
 
-def get_prediction(context: Context, exog: Any, weights: Any) -> Any:
+def get_prediction(
+    context: Context, exog: NewRows | None, weights: ByRow | None
+) -> "PredictionResults":
     """Return statsmodels' PredictionResults, by the delta method."""
     from nljack._prediction.borrowed import PredictionResults
 
@@ -120,7 +130,7 @@ def get_prediction(context: Context, exog: Any, weights: Any) -> Any:
     )  # fmt: skip
 
 
-def along(spec: Specification, x: str, others: dict[str, Any], grid: FloatArray) -> Mean:
+def along(spec: Specification, x: str, others: Mapping[str, object], grid: FloatArray) -> Mean:
     """Return the mean as `x` runs over `grid`, with the other columns at single values."""
     return spec.mean_on(Table({**others, x: grid}))[0]
 

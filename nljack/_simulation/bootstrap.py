@@ -1,7 +1,7 @@
 """The results of a bootstrap."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,14 @@ from nljack._jackknife.pseudovalues import mean_and_factor
 from nljack._plain.pickles import State, stored
 from nljack._search.labels import labelled_like
 from nljack._simulation import plots, resamples
+from nljack._types import BootstrapInterval, BootstrapKind, Func, Selection
 from nljack.errors import InferenceWarning, RefitWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from nljack._display.summary import Summary
 
 
 @stored("bootstrap")
@@ -43,10 +46,10 @@ class BootstrapResults:
     def __init__(
         self,
         context: Context,
-        kind: str,
+        kind: BootstrapKind,
         count: int,
         *,
-        func: Any,
+        func: Func | None,
         rng: Seed,
         runner: Runner,
     ) -> None:
@@ -164,7 +167,9 @@ class BootstrapResults:
         jackknife = self._context.shared(Jackknives).results(Request(func=self._func), self._runner)
         return resamples.case_acceleration(jackknife.replicates.to_numpy())
 
-    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, method: BootstrapInterval | Literal["BCa"] = "percentile"
+    ) -> pd.DataFrame:
         """Return bootstrap intervals.
 
         Parameters
@@ -186,9 +191,11 @@ class BootstrapResults:
         a  56.38  61.14
         k   0.04   0.04
         """
-        method = check_choice("method", "bca" if method == "BCa" else method, ("percentile", "bca"))
+        chosen = check_choice(
+            "method", "bca" if method == "BCa" else method, get_args(BootstrapInterval)
+        )
         # The replicates of an exact fit differ only by rounding, which has no bias to correct.
-        corrected = method == "bca" and not self._context.solution.is_exact
+        corrected = chosen == "bca" and not self._context.solution.is_exact
         accelerations = self._acceleration if corrected else [None] * len(self._names)
         if (len(self._values) + 1) * check_alpha(alpha) / 2 < 1:
             warn(
@@ -201,7 +208,9 @@ class BootstrapResults:
         limits = [resamples.interval(v, estimate, alpha, a) for v, estimate, a in columns]
         return frames.interval_table(np.array(limits), self._names)
 
-    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Any:
+    def summary(
+        self, alpha: float = 0.05, method: BootstrapInterval | Literal["BCa"] = "percentile"
+    ) -> "Summary":
         """Return a statsmodels Summary, with intervals as from `conf_int`.
 
         Examples
@@ -229,7 +238,7 @@ class BootstrapResults:
             )
         return frames.summary("Bootstrap Results", self._context.heading, facts, [frame], notes)
 
-    def plot(self, params: Any = None, *, ax: "Axes | None" = None) -> "Figure":
+    def plot(self, params: Selection | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw a histogram of the replicates of each of `params`; `ax` needs a single one.
 
         Examples

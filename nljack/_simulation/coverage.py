@@ -3,10 +3,10 @@
 This is the study in section 5 of Fox, Hinkley and Larntz (1978), for any model and design.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -24,11 +24,11 @@ from nljack._jackknife import pseudovalues as pseudo
 from nljack._jackknife.subsets import Deletions, kept_rows, plan_deletions
 from nljack._search import fit as main
 from nljack._simulation import likelihood_hits
-from nljack._simulation.resamples import SIMULATED
+from nljack._simulation.resamples import SIMULATED, Chunk
+from nljack._types import CoverageMethod, Draw
 from nljack.errors import InputError
 
-METHODS = ("likelihood", "wald", *pseudo.KINDS)
-Errors = Callable[[np.random.Generator, tuple[int, int]], Any]
+METHODS = get_args(CoverageMethod)
 
 # On a fold the Jacobian is singular, so Wald and one-step methods use it this far to one side,
 # in standard errors of the other directions.
@@ -53,14 +53,14 @@ class Simulator:
     problem: Problem
     truth: FloatArray
     sigma: FloatArray
-    errors: Errors
+    errors: Draw
 
-    def plan(self, count: int, rng: np.random.Generator) -> list[tuple[int, Any]]:
+    def plan(self, count: int, rng: np.random.Generator) -> list[Chunk]:
         """Return chunks, small enough for every sample in one to be jackknifed together."""
         n = self.problem.nobs
         return seeded_chunks(count, n * min(n, 200) // 2 + 1, rng)
 
-    def sample(self, chunk: tuple[int, Any]) -> FloatArray:
+    def sample(self, chunk: Chunk) -> FloatArray:
         """Return one chunk's responses, shape (B, n)."""
         shape = (chunk[0], self.problem.nobs)
         errors = np.asarray(self.errors(np.random.default_rng(chunk[1]), shape))
@@ -85,7 +85,7 @@ class Tally(NamedTuple):
     singular: IntArray  # samples whose fit has a singular Jacobian; the same for every method
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Study:
     """One coverage study."""
 
@@ -109,7 +109,7 @@ class Study:
         nobs = self.simulator.problem.nobs
         return plan_deletions(nobs, 1, self.recipe.groups, None, np.random.default_rng(0))
 
-    def tally(self, chunk: tuple[int, Any]) -> Tally:
+    def tally(self, chunk: Chunk) -> Tally:
         """Return the counts over one chunk."""
         hits = [[np.empty((0, len(self.simulator.truth) + 1))] for _ in self.methods]
         failed = np.zeros(len(self.methods), dtype=np.intp)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ def plot_replicates(replicates: pd.DataFrame, estimate: pd.Series, ax: Axes | No
     return figure
 
 
-def _histogram(values: FloatArray) -> tuple[Any, FloatArray]:
+def _histogram(values: FloatArray) -> tuple[np.ndarray, FloatArray]:
     """Return counts and bin edges, leaving out values that would squeeze the rest into a bin."""
     if not len(values):
         return np.zeros(1), np.zeros(2)

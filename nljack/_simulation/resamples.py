@@ -1,7 +1,7 @@
 """Bootstrap refits, and percentile and BCa intervals (Efron, 1987; Davison and Hinkley, 1997)."""
 
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome, Settings
 from nljack._geometry.deletion import remaining_share
 from nljack._search.basins import Basins
+from nljack._types import BootstrapKind
 
-BOOTSTRAP_KINDS = ("residual", "case", "wild", "parametric")
+BOOTSTRAP_KINDS = get_args(BootstrapKind)
+Chunk = tuple[int, list[int]]  # how many samples, and their seed
 # The last step leaves an error near the square of this, far below the Monte Carlo error.
 SIMULATED = Settings(tol=1e-4)
 # Replicates that agree this well are those of a constant.
@@ -43,39 +45,52 @@ def resampled_fits(
     """Return the fits to `count` resamples; `variance` is that of a parametric one's errors."""
     problem = solution.problem
     errors = _errors(solution, kind, variance)
-    starts = (solution.theta, ~solution.spare, Basins(solution))
-    refit = partial(_refit, problem, *starts, kind, solution.fitted, errors)
+    refit = _Refitter(
+        problem=problem,
+        start=solution.theta,
+        free=~solution.spare,
+        basins=Basins(solution),
+        kind=kind,
+        fitted=solution.fitted,
+        errors=errors,
+    )
     return Outcome.join(
         list(runner.map(refit, seeded_chunks(count, problem.nobs, rng), "bootstrap"))
     )
 
 
-def _refit(
-    problem: Problem,
-    start: FloatArray,
-    free: BoolArray,
-    basins: Basins,
-    kind: str,
-    fitted: FloatArray,
-    errors: FloatArray,
-    chunk: tuple[int, Any],
-) -> Outcome:
-    size, seed = chunk
-    rng, shape = np.random.default_rng(seed), (size, problem.nobs)
-    if kind == "case":
-        cells = rng.integers(problem.nobs, size=shape) + problem.nobs * np.arange(size)[:, None]
-        counts = np.bincount(cells.ravel(), minlength=cells.size).reshape(shape)
-        batch = Batch(problem, root_counts=np.sqrt(counts))
-    else:
-        if kind == "residual":
-            drawn = errors[rng.integers(problem.nobs, size=shape)]
-        elif kind == "wild":
-            drawn = errors * (2 * rng.integers(2, size=shape) - 1)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Refitter:
+    """All that a worker needs to draw a chunk of resamples and refit them."""
+
+    problem: Problem
+    start: FloatArray
+    free: BoolArray
+    basins: Basins
+    kind: str
+    fitted: FloatArray
+    errors: FloatArray
+
+    def __call__(self, chunk: Chunk) -> Outcome:
+        size, seed = chunk
+        batch = self._resamples(size, np.random.default_rng(seed))
+        starts = np.broadcast_to(self.start, (size, len(self.start)))
+        found = solve(batch, starts, self.free, SIMULATED)
+        return self.basins.improve(batch, found, np.zeros(found.theta.shape, dtype=bool))
+
+    def _resamples(self, size: int, rng: np.random.Generator) -> Batch:
+        problem, shape = self.problem, (size, self.problem.nobs)
+        if self.kind == "case":
+            cells = rng.integers(problem.nobs, size=shape) + problem.nobs * np.arange(size)[:, None]
+            counts = np.bincount(cells.ravel(), minlength=cells.size).reshape(shape)
+            return Batch(problem, root_counts=np.sqrt(counts))
+        if self.kind == "residual":
+            drawn = self.errors[rng.integers(problem.nobs, size=shape)]
+        elif self.kind == "wild":
+            drawn = self.errors * (2 * rng.integers(2, size=shape) - 1)
         else:
-            drawn = errors * rng.standard_normal(shape)
-        batch = Batch(problem, y=fitted + problem.unweigh(drawn))
-    found = solve(batch, np.broadcast_to(start, (size, len(start))), free, SIMULATED)
-    return basins.improve(batch, found, np.zeros(found.theta.shape, dtype=bool))
+            drawn = self.errors * rng.standard_normal(shape)
+        return Batch(problem, y=self.fitted + problem.unweigh(drawn))
 
 
 def _third_moment(values: FloatArray) -> FloatArray:
@@ -106,17 +121,17 @@ def error_acceleration(solution: Solution, kind: str, gradient: FloatArray) -> F
 
 def interval(
     replicates: FloatArray, estimate: float, alpha: float, acceleration: float | None
-) -> Any:
+) -> FloatArray:
     """Return the BCa interval of one quantity, or without `acceleration` the percentile one."""
     replicates = replicates[~np.isnan(replicates)]
     if len(replicates) < 2:
-        return np.nan, np.nan
+        return np.full(2, np.nan)
     levels = np.array([alpha / 2, 1 - alpha / 2])
     if acceleration is not None and np.ptp(replicates) > _ROUNDING * abs(estimate):
         below = ((replicates < estimate).mean() + (replicates <= estimate).mean()) / 2
         if not 0 < below < 1:
-            return np.nan, np.nan
+            return np.full(2, np.nan)
         shifted = normal_quantile(below) + normal_quantile(levels)
         stretch = np.maximum(1 - acceleration * shifted, 1e-12)
         levels = normal_cdf(normal_quantile(below) + shifted / stretch)
-    return np.quantile(replicates, levels)
+    return np.asarray(np.quantile(replicates, levels))

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -33,12 +33,18 @@ from nljack._jackknife.of_fit import check_ddof
 from nljack._search import twins
 from nljack._search.fit import Fit
 from nljack._search.search import subsample
-from nljack._simulation.coverage import METHODS, Errors, Simulator, Study
+from nljack._simulation.coverage import METHODS, Simulator, Study
+from nljack._types import ByParameter, ByRow, Center, Draw, ErrorLaw, Errors, Selection, Singular
 from nljack.errors import InputError, RefitWarning
 
 
 def simulator(
-    spec: Specification, problem: Problem, params: Any, sigma: Any, errors: Any, df: Any
+    spec: Specification,
+    problem: Problem,
+    params: ByParameter,
+    sigma: ByRow,
+    errors: Errors,
+    df: float | None,
 ) -> Simulator:
     """Return the source of responses that the arguments describe."""
     truth = values.coefficients(spec, params, "params")
@@ -47,16 +53,16 @@ def simulator(
     return Simulator(problem, truth, values.row_sigmas(spec, sigma), _errors(errors, df))
 
 
-def _errors(errors: Any, df: Any) -> Errors:
-    student = isinstance(errors, str) and check_choice("errors", errors, ("normal", "t")) == "t"
+def _errors(errors: Errors, df: float | None) -> Draw:
+    student = isinstance(errors, str) and check_choice("errors", errors, get_args(ErrorLaw)) == "t"
     if student != (df is not None) or (student and check_number("df", df) <= 0):
         raise InputError(
             "errors='t' needs degrees of freedom above 0, such as df=4; other errors take no df."
         )
     if isinstance(errors, str):
-        return partial(_student, df) if student else np.random.Generator.standard_normal
+        return partial(_student, df) if df else np.random.Generator.standard_normal
     if callable(errors):
-        return errors  # type: ignore[no-any-return]
+        return errors
     try:
         pool = np.asarray(errors)
     except ValueError:  # parts of unequal length
@@ -79,7 +85,7 @@ def _resampled(pool: FloatArray, rng: np.random.Generator, size: tuple[int, int]
 
 
 def samples(
-    spec: Specification, source: Simulator, nsim: Any, rng: Seed
+    spec: Specification, source: Simulator, nsim: int | None, rng: Seed
 ) -> pd.Series | pd.DataFrame:
     """Return simulated responses: a Series, or with `nsim` a column for each sample."""
     count = 1 if nsim is None else check_count("nsim", nsim)
@@ -110,7 +116,7 @@ def _check_covariance(spec: Specification, source: Simulator, recipe: Recipe) ->
     check_defined(Context(spec, fit, recipe))
 
 
-def _methods(methods: Any, recipe: Recipe) -> tuple[str, ...]:
+def _methods(methods: Selection | None, recipe: Recipe) -> tuple[str, ...]:
     """Return the methods asked for; by default, all that `conf_int` offers for this recipe."""
     chosen = tuple(METHODS[k] for k in values.positions(methods, METHODS, "methods"))
     refused = [m for m in chosen if m in pseudo.WEIGHTED and recipe.groups is not None]
@@ -123,23 +129,25 @@ def _methods(methods: Any, recipe: Recipe) -> tuple[str, ...]:
     return tuple(m for m in chosen if m not in refused)
 
 
+class Request(NamedTuple):
+    """The arguments of `NonlinearModel.coverage` that say what to measure, not yet checked."""
+
+    nsim: int
+    alpha: float
+    methods: Selection | None
+    center: Center
+    ddof: float | None
+    singular: Singular
+    relabel: bool
+    rng: Seed
+
+
 def coverage(
-    spec: Specification,
-    source: Simulator,
-    recipe: Recipe,
-    nsim: Any,
-    alpha: float,
-    methods: Any,
-    center: str,
-    ddof: Any,
-    singular: str,
-    relabel: bool,
-    rng: Seed,
-    runner: Runner,
+    spec: Specification, source: Simulator, recipe: Recipe, request: Request, runner: Runner
 ) -> pd.DataFrame:
     """Return the table that `NonlinearModel.coverage` describes."""
-    problem, truth, count = source.problem, source.truth, check_count("nsim", nsim)
-    chosen = _methods(methods, recipe)
+    problem, truth, count = source.problem, source.truth, check_count("nsim", request.nsim)
+    chosen = _methods(request.methods, recipe)
     units = problem.nobs if recipe.groups is None else int(recipe.groups.max()) + 1
     if not source.sigma.any():
         raise InputError(
@@ -151,12 +159,16 @@ def coverage(
     _check_covariance(spec, source, recipe)
     sample = subsample(problem, np.random.default_rng(0))
     study = Study(
-        source, chosen, check_alpha(alpha), recipe, check_choice("center", center, pseudo.CENTERS),
-        None if ddof is None else check_ddof(ddof, units),
-        check_choice("singular", singular, ("keep", "drop")) == "drop",
-        twins.symmetries(sample, truth) if relabel else [],
-    )  # fmt: skip
-    tally = study.run(count, generator(rng), runner)
+        simulator=source,
+        methods=chosen,
+        alpha=check_alpha(request.alpha),
+        recipe=recipe,
+        center=check_choice("center", request.center, pseudo.CENTERS),
+        ddof=None if request.ddof is None else check_ddof(request.ddof, units),
+        drop_singular=check_choice("singular", request.singular, get_args(Singular)) == "drop",
+        symmetries=twins.symmetries(sample, truth) if request.relabel else [],
+    )
+    tally = study.run(count, generator(request.rng), runner)
     with np.errstate(all="ignore"):
         share = tally.covered / tally.answered
         mc_se = np.sqrt(share * (1 - share) / tally.answered)

@@ -5,9 +5,6 @@ loading. Every later release must read these keys, so add new ones only with a d
 `archive.FORMAT_VERSION` for any other change.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any
-
 import numpy as np
 
 from nljack._binding.posing import problem_of
@@ -18,13 +15,13 @@ from nljack._engine.solver import Status
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import Recipe
 from nljack._plain import pickles
+from nljack._plain.pickles import State
 from nljack._search.fit import Fit, Rival
+from nljack._types import Functions
 from nljack.errors import InputError, NLJackError, StorageError
 
-Functions = Mapping[str, Callable[..., Any]] | None
 
-
-def model_state(spec: Specification) -> dict[str, Any]:
+def model_state(spec: Specification) -> State:
     """Return the state of a model, in which its functions are only named."""
     return {
         "formula": spec.formula,
@@ -41,7 +38,7 @@ def model_state(spec: Specification) -> dict[str, Any]:
     }
 
 
-def specification(state: Mapping[str, Any], functions: Functions) -> Specification:
+def specification(state: State, functions: Functions | None) -> Specification:
     """Undo `model_state`."""
     if absent := [name for name in state["functions"] if name not in (functions or {})]:
         raise InputError(
@@ -67,7 +64,7 @@ def specification(state: Mapping[str, Any], functions: Functions) -> Specificati
     return spec
 
 
-def state_of(context: Context) -> dict[str, Any]:
+def state_of(context: Context) -> State:
     """Return the state of a fit."""
     fit = context.fit
     return {
@@ -85,7 +82,7 @@ def state_of(context: Context) -> dict[str, Any]:
     }
 
 
-def context_from(state: Mapping[str, Any], functions: Functions) -> Context:
+def context_from(state: State, functions: Functions | None) -> Context:
     """Undo `state_of`, and check that the rebuilt curve is the one that was saved."""
     try:
         spec, facts = specification(state["model"], functions), state["fit"]

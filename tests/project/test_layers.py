@@ -12,7 +12,7 @@ LAYERS = [
     *("__init__", "model", "results"),
     *("_storage", "_simulation", "_jackknife", "_prediction", "_intervals", "_influence"),
     *("_fitted", "_display", "_binding", "_search", "_geometry", "_engine", "_formula"),
-    *("datasets", "_plain", "_statsmodels", "_distributions", "_common", "errors"),
+    *("datasets", "_plain", "_statsmodels", "_distributions", "_types", "_common", "errors"),
 ]
 # Beside the rooms that hold nothing else, these files hold the mathematics of theirs.
 ON_ARRAYS = {
