@@ -1,13 +1,16 @@
 """Everything the user said about a model, checked and bound to the rows in use."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from nljack._binding.blocking import blocking_notes
 from nljack._binding.names import check_for_slips, find_parameters, subscripted
 from nljack._binding.options import by_name, check_functions, snapshot
 from nljack._binding.rows import check_weights, incomplete_rows, not_finite_error
+from nljack._binding.slips import constant_notes, response_notes
 from nljack._binding.submodels import Submodel
 from nljack._binding.table import Table
 from nljack._common import (
@@ -133,7 +136,7 @@ class Specification:
 
     @property
     def notes(self) -> list[str]:
-        """What the summary says about how the data were read."""
+        """What the summary says about how the data and the formula were read."""
         dropped = ((self.nmissing, "missing values"), (self.nweightless, "zero weight"))
         counts = [
             f"{count:,} of {len(self.kept):,} rows {'was' if count == 1 else 'were'} dropped "
@@ -141,7 +144,20 @@ class Specification:
             for count, why in dropped
             if count
         ]
-        return counts + [note for design in self.designs.values() for note in design.notes]
+        observed = [name for name in self.response.names if name in self.table]
+        return [
+            *counts,
+            *(note for design in self.designs.values() for note in design.notes),
+            *constant_notes(self.expression, {*self.bounds, *self.designs}),
+            *response_notes(observed, self.needed),
+            *self._blocking_notes,
+        ]
+
+    @cached_property
+    def _blocking_notes(self) -> list[str]:
+        from nljack._binding.posing import problem_of  # which imports this module
+
+        return blocking_notes(problem_of(self), self.labels, self.index)
 
     def _choose_rows(self) -> None:
         """Make the one mask that every column, the weights and the sub-models share."""
