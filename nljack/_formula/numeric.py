@@ -84,16 +84,22 @@ def _failure(name: str, error: Exception) -> InputError:
 
 
 def recording(name: str, function: UserCode, raised: list[str]) -> UserCode:
-    """Return `function`, made to describe in `raised` each exception that leaves it."""
+    """Return `function`, made to describe in `raised` each exception and complex result."""
 
     def recorded(*values: Value) -> object:
         try:
-            return function(*values)
+            result = function(*values)
         except Exception as error:
             raised.append(
                 f"{_raised(name, error)} It may be given any rows, in any order and with repeats."
             )
             raise
+        if np.any(np.iscomplex(np.asarray(result))):
+            raised.append(
+                f"The function {name!r} returned complex numbers. Return their real part or "
+                "modulus; to fit both parts, stack them as rows with a column that says which."
+            )
+        return result
 
     return recorded
 

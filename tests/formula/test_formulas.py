@@ -242,6 +242,7 @@ def test_a_users_function_that_cannot_work_is_explained():
     cases = {
         "write it with NumPy": lambda x, k: math.exp(-k * x),
         "one number for each row": lambda x, k: np.ones(3) * k,
+        "complex numbers": lambda x, k: 1 / (1 + 1j * (x + k**2)),
         "depends on the other rows": lambda x, k: np.cumsum(x**k),
     }
     for message, function in cases.items():
