@@ -68,7 +68,8 @@ def subscripted(
         if column.text not in table:
             raise mean.error(
                 f"{column.text!r} is not a column.{suggestion(column.text, table.names)} A "
-                "subscript names the column whose levels each get a value. "
+                "subscript names the column whose levels each get a value; for other designs "
+                "use submodels=. "
                 f"{table.describe_columns(column.text)}",
                 column,
             )

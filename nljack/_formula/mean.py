@@ -159,7 +159,7 @@ class Mean:
             return np.broadcast_to(self.jet(theta, 0).value, (len(theta), self.nobs)).copy()
 
     def refusal(self, theta: FloatArray) -> str:
-        """Return a sentence on the exception or complex value, if any, that made a user's function NaN."""
+        """Return a sentence on any exception or complex value that made a user's function NaN."""
         raised: list[str] = []
         functions = {name: recording(name, f, raised) for name, f in self.functions.items()}
         if functions:
