@@ -1,15 +1,16 @@
-"""A least-squares problem, and batches of its variants. The only place that applies weights."""
+"""A least-squares problem, and batches of its variants. The only place that whitens rows."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray, row_dots
 from nljack._engine.linalg import column_norms, qr_triangle, solve_bounded
-from nljack._formula.mean import Mean
+from nljack._engine.whitening import Loss, Mixing, Whitening, alike
+from nljack._formula.mean import Jet, Mean
 
 # Problems times rows evaluated at once. Measured: temporaries of this size stay in the cache.
 TILE = 16_000
@@ -19,18 +20,35 @@ _HAIR = 1e-120
 LADDER = 10.0 ** np.arange(-40, 21)
 
 
+class _Opaque(Mean):
+    """A mean that admits to no linear parameters: under a loss they have no closed form."""
+
+    def __reduce__(self) -> tuple[type[Mean], tuple[object, ...]]:
+        return _Opaque, super().__reduce__()[1]
+
+    @cached_property
+    def linear(self) -> BoolArray:
+        return np.zeros(self.nparams, dtype=bool)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise sum(weights * (y - mean)^2) between `lower` and `upper`."""
+    """Minimise sum(weights * (y - mean)^2) between `lower` and `upper`.
+
+    With a `mixing` the weighted residuals are mixed before they are squared, and with a `loss`
+    each square becomes 2 rho. Set those through `whitened`.
+    """
 
     mean: Mean
     y: FloatArray
     root_weights: FloatArray | None
     lower: FloatArray
     upper: FloatArray
+    mixing: Mixing | None = None
+    loss: Loss | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, (self.mean, self.y, self.root_weights, self.lower, self.upper)
+    def __reduce__(self) -> tuple[object, ...]:
+        return Problem, tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def nobs(self) -> int:
@@ -82,8 +100,8 @@ class Problem:
         return self.split(TILE)
 
     def split(self, most: int) -> list[tuple[slice, "Problem"]]:
-        """Return runs of at most `most` rows, each as a problem."""
-        if self.nobs <= most:
+        """Return runs of at most `most` rows, each as a problem. Mixed rows cannot be split."""
+        if self.nobs <= most or self.mixing:
             return [(slice(None), self)]
         runs = (slice(start, start + most) for start in range(0, self.nobs, most))
         return [(rows, self.take(rows)) for rows in runs]
@@ -91,26 +109,68 @@ class Problem:
     def take(self, rows: slice | IntArray) -> "Problem":
         """Return the problem on some of the rows."""
         weights = None if self.root_weights is None else self.root_weights[rows]
-        return replace(self, mean=self.mean.take(rows), y=self.y[rows], root_weights=weights)
+        mean, mixing = self.mean.take(rows), self.mixing
+        mixing = mixing and mixing.take(np.arange(self.nobs)[rows])
+        return replace(self, mean=mean, y=self.y[rows], root_weights=weights, mixing=mixing)
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        """All that is done to the residuals."""
+        return Whitening(self.root_weights, self.mixing, self.loss)
+
+    def whitened(self, more: Whitening) -> "Problem":
+        """Return the problem, which has only weights, with `more` done to its residuals."""
+        factor = _product(self.root_weights, more.factor)
+        problem = self.opaque if more.loss else self
+        return replace(problem, root_weights=factor, mixing=more.mixing, loss=more.loss)
+
+    @cached_property
+    def opaque(self) -> "Problem":
+        """The same problem, with every parameter left to the solver's iterations."""
+        parts = {field.name: getattr(self.mean, field.name) for field in fields(self.mean)}
+        return replace(self, mean=_Opaque(**parts))
+
+    def rescaled(self, factor: FloatArray) -> "Problem":
+        """Return the problem with each whitened row multiplied by `factor`."""
+        if self.mixing:
+            return replace(self, mixing=self.mixing.scaled(factor))
+        return replace(self, root_weights=self.weigh(factor))
+
+    @property
+    def log_determinant(self) -> float:
+        """The logarithm of the determinant of the whitening, a term of the log-likelihood."""
+        diagonals = (self.root_weights, self.mixing.diagonal if self.mixing else None)
+        return float(sum(np.log(d).sum() for d in diagonals if d is not None))
 
     def weigh(self, values: FloatArray) -> FloatArray:
-        """Return `values` (..., n) on the scale where every row has the same variance."""
-        return values if self.root_weights is None else values * self.root_weights
+        """Return `values` (..., n) on the scale where rows are independent, of equal variance."""
+        return self.whitening(values)
 
     def unweigh(self, values: FloatArray) -> FloatArray:
         """Undo `weigh`."""
-        return values if self.root_weights is None else values / self.root_weights
+        return self.whitening.undo(values)
+
+    def terms(self, resid: FloatArray) -> FloatArray:
+        """Return the numbers whose squares are summed, from residuals on the data's scale."""
+        white = self.weigh(resid)
+        return white * self.loss.shrinkage(white) if self.loss else white
 
     def rows(
         self, theta: FloatArray, order: int, y: FloatArray | None = None, paired: bool = False
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return weighted residuals, gradients and Hessians, as `Mean.derivatives` shapes them."""
+        """Return whitened residuals, gradients and Hessians, as `Mean.derivatives` shapes them.
+
+        They take no notice of a loss.
+        """
         value, gradient, hessian = self.mean.derivatives(theta, order, paired)
         if self.bounded and not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             _, gradient, hessian = self.mean.derivatives(self.off_bounds(theta), order, paired)
         if self.root_weights is not None:
             gradient *= self.root_weights[:, None]
             hessian *= self.root_weights[:, None, None]
+        if self.mixing:
+            gradient = np.moveaxis(self.mixing(np.moveaxis(gradient, 1, -1)), -1, 1)
+            hessian = np.moveaxis(self.mixing(np.moveaxis(hessian, 1, -1)), -1, 1)
         return self.weigh((self.y if y is None else y) - value), gradient, hessian
 
 
@@ -131,18 +191,30 @@ class Local(NamedTuple):
 class Batch:
     """Variants of one problem: each may have its own response and its own row counts, (B, n).
 
-    A count of 0 deletes a row, and a count of 2 repeats it. With neither array, the batch is the
-    problem itself, any number of times.
+    A count of 0 deletes a row, and a count of 2 repeats it; where rows are mixed, counts must be
+    equal along each series. With neither array, the batch is the problem itself, any number of
+    times. A problem that has only weights may get a whitening of each variant's `own`, through
+    `whitened`.
     """
 
     problem: Problem
     y: FloatArray | None = None
     root_counts: FloatArray | None = None
+    own: Whitening | None = None
 
     def take(self, which: IntArray) -> "Batch":
         """Return some of the variants."""
         y, counts = (None if a is None else a[which] for a in (self.y, self.root_counts))
-        return Batch(self.problem, y, counts)
+        return Batch(self.problem, y, counts, self.own and self.own.variants(which))
+
+    def whitened(self, own: Whitening) -> "Batch":
+        """Return the batch with a whitening for each variant."""
+        return replace(self, problem=self.problem.opaque if own.loss else self.problem, own=own)
+
+    def variant(self, b: int) -> Problem:
+        """Return one variant as a problem. Its row counts are left out."""
+        problem = self.problem if self.y is None else replace(self.problem, y=self.y[b])
+        return problem.whitened(self.own.variants(b)) if self.own else problem
 
     def ssr(self, theta: FloatArray) -> FloatArray:
         """Return the sums of squares, inf where not finite."""
@@ -182,6 +254,21 @@ class Batch:
         theta[:, linear] += best
         return theta, np.where(np.isfinite(local.ssr + ssr), ssr, np.inf)
 
+    def _pieces(self, which: slice) -> "list[_Piece]":
+        """Return some variants, on each run of rows."""
+        own, pieces = self.own and self.own.variants(which), []
+        for rows, tile in (
+            [(slice(None), self.problem)] if own and own.mixing else self.problem.tiles
+        ):
+            y = tile.y if self.y is None else self.y[which, rows]
+            counts = None if self.root_counts is None else self.root_counts[which, rows]
+            whitening = tile.whitening
+            if own:
+                factor = None if own.factor is None else own.factor[..., rows]
+                whitening = own._replace(factor=_product(tile.root_weights, factor))
+            pieces.append(_Piece(tile.mean, y, counts, whitening))
+        return pieces
+
     def _reduce(
         self, theta: FloatArray, order: int, careful: bool, linear_only: bool = False
     ) -> Local:
@@ -193,10 +280,8 @@ class Batch:
         for start in range(0, max(len(theta), 1), step):
             which = slice(start, start + step)
             parts, bends = [], []
-            for rows, tile in problem.tiles:
-                y = tile.y if self.y is None else self.y[which, rows]
-                factor = None if self.root_counts is None else self.root_counts[which, rows]
-                arguments = (tile, theta[which], y, factor, order, careful, linear_only)
+            for piece in self._pieces(which):
+                arguments = (piece, theta[which], order, careful, linear_only)
                 part, bend, finite, repairable = _sums(*arguments, limits)
                 if repairable and not limits:
                     part, bend, finite, _ = _sums(*arguments, limits=True)
@@ -219,38 +304,47 @@ class Batch:
         return Local(ssr, square, curvature, np.full(len(ssr), order > 1))
 
 
+class _Piece(NamedTuple):
+    """Some variants of a problem, on some of its rows."""
+
+    mean: Mean
+    y: FloatArray
+    root_counts: FloatArray | None
+    whitening: Whitening
+
+
+def _product(a: FloatArray | None, b: FloatArray | None) -> FloatArray | None:
+    return b if a is None else a if b is None else a * b
+
+
 def _sums(
-    tile: Problem,
-    theta: FloatArray,
-    y: FloatArray,
-    factor: FloatArray | None,
-    order: int,
-    careful: bool,
-    linear_only: bool,
-    limits: bool,
+    piece: _Piece, theta: FloatArray, order: int, careful: bool, linear_only: bool, limits: bool
 ) -> tuple[FloatArray, FloatArray, bool, bool]:
-    """Return a tile's `square` and `curvature`, whether finite, and whether `limits` may help."""
-    mean = tile.mean
+    """Return a piece's `square` and `curvature`, whether finite, and whether `limits` may help."""
+    mean, y, factor, whitening = piece
     # Refits begin at one point, which the caller says by broadcasting it.
     jet = mean.jet(
         theta if theta.strides[0] else theta[:1], order, limits=limits, linear_only=linear_only
     )
     width = 0 if order == 0 else int(mean.linear.sum()) if linear_only else mean.nparams
-    matrix = np.empty((width + 1, len(theta), tile.nobs)).transpose(1, 0, 2)
+    matrix = np.empty((width + 1, len(theta), mean.nobs)).transpose(1, 0, 2)
     mean.fill_jacobian(jet, matrix)
     resid = np.subtract(y, jet.value, out=matrix[:, -1])
-    deleted = factor == 0 if limits and factor is not None else None
-    weights = tile.root_weights if factor is None else tile.weigh(factor)
-    if weights is not None:
-        matrix *= weights[..., None, :]
-    if deleted is not None:
+    if limits and factor is not None:
         # The mean may well be undefined on a row that is no longer there.
+        deleted = factor == 0
         np.copyto(matrix, 0, where=deleted[:, None])
         jet = jet._replace(second={k: np.where(deleted, 0, v) for k, v in jet.second.items()})
-    if order > 1:
-        curvature = mean.curvature(jet, resid if weights is None else resid * weights)
+    if whitening.mixing or whitening.loss:
+        matrix, curvature = _mixed_sums(piece, jet, matrix, order > 1)
     else:
-        curvature = np.zeros((width, width, len(theta))).T
+        weights = _product(whitening.factor, factor)
+        if weights is not None:
+            matrix *= weights[..., None, :]
+        if order > 1:
+            curvature = mean.curvature(jet, resid if weights is None else resid * weights)
+        else:
+            curvature = np.zeros((width, width, len(theta))).T
     square = qr_triangle(matrix.transpose(0, 2, 1)) if careful else _gram(matrix)
     if math.isfinite(square.sum() + curvature.sum()):
         return square, curvature, True, False
@@ -259,6 +353,34 @@ def _sums(
     if factor is not None:
         defined |= factor[broken] == 0
     return square, curvature, False, bool(defined.all(axis=1).any())
+
+
+def _mixed_sums(
+    piece: _Piece, jet: Jet, matrix: FloatArray, curved: bool
+) -> tuple[FloatArray, FloatArray]:
+    """Return [Z r] and the curvature, under a mixing or a loss.
+
+    A loss is least squares in residuals that are shrunk until their squares are 2 rho.
+    """
+    whitening, counts = piece.whitening, piece.root_counts
+    matrix = whitening(matrix)
+    white, jacobian = matrix[:, -1].copy(), matrix[:, :-1]
+    curvature = np.zeros((len(matrix), jacobian.shape[1], jacobian.shape[1]))
+    times = 1.0 if counts is None else np.square(counts)
+    pull = white * times
+    if loss := whitening.loss:
+        weights, shrinkage = loss.weights(white), loss.shrinkage(white)
+        stretch, pull = weights / shrinkage, pull * weights
+        if curved:
+            excess = (np.square(stretch) - loss.slopes(white)) * times
+            curvature += (jacobian * excess[:, None]) @ jacobian.transpose(0, 2, 1)
+        jacobian *= stretch[:, None]
+        matrix[:, -1] *= shrinkage
+    if counts is not None:
+        matrix *= alike(counts, matrix)
+    if curved:
+        curvature += piece.mean.curvature(jet, whitening.transposed(pull))
+    return matrix, curvature
 
 
 def _gram(matrix: FloatArray) -> FloatArray:

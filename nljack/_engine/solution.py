@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -89,7 +89,7 @@ class Solution:
     problem: Problem
     theta: FloatArray
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Solution, (self.problem, self.theta)
 
     @cached_property
@@ -121,8 +121,8 @@ class Solution:
 
     @cached_property
     def resid(self) -> FloatArray:
-        """The weighted residuals."""
-        return self.problem.weigh(self.problem.y - self.fitted)
+        """The whitened residuals."""
+        return self.problem.terms(self.problem.y - self.fitted)
 
     @cached_property
     def ssr(self) -> float:
@@ -144,6 +144,18 @@ class Solution:
         """Z @ root, shape (n, p): an orthonormal basis of the tangent plane, padded with zeros."""
         parts = (tile.rows(self.theta[None], 1)[1][0] for _, tile in self.problem.tiles)
         return np.hstack([self.tangent.root.T @ part.T for part in parts]).T
+
+    @cached_property
+    def apart(self) -> tuple[FloatArray, FloatArray]:
+        """What each row tells that the others do not: its rows of `q` and of `resid`.
+
+        Where rows are mixed, these are what a deletion takes away (Martin, 1992).
+        """
+        mixing = self.problem.mixing
+        if mixing is None:
+            return self.q, self.resid
+        back, norms = mixing.transposed, mixing.column_norms
+        return (back(self.q.T) / norms).T, back(self.resid) / norms
 
     def hessians(self) -> Iterator[tuple[slice, FloatArray]]:
         """Yield runs of rows with their weighted Hessians root' W root, each (rows, p, p)."""
