@@ -194,18 +194,20 @@ class Batch:
     A count of 0 deletes a row, and a count of 2 repeats it; where rows are mixed, counts must be
     equal along each series. With neither array, the batch is the problem itself, any number of
     times. A problem that has only weights may get a whitening of each variant's `own`, through
-    `whitened`.
+    `whitened`. Without sub-models, each may also have its own values of some `columns`, (B, n).
     """
 
     problem: Problem
     y: FloatArray | None = None
     root_counts: FloatArray | None = None
     own: Whitening | None = None
+    columns: dict[str, FloatArray] | None = None
 
     def take(self, which: IntArray) -> "Batch":
         """Return some of the variants."""
         y, counts = (None if a is None else a[which] for a in (self.y, self.root_counts))
-        return Batch(self.problem, y, counts, self.own and self.own.variants(which))
+        columns = self.columns and {name: v[which] for name, v in self.columns.items()}
+        return Batch(self.problem, y, counts, self.own and self.own.variants(which), columns)
 
     def whitened(self, own: Whitening) -> "Batch":
         """Return the batch with a whitening for each variant."""
@@ -214,6 +216,8 @@ class Batch:
     def variant(self, b: int) -> Problem:
         """Return one variant as a problem. Its row counts are left out."""
         problem = self.problem if self.y is None else replace(self.problem, y=self.y[b])
+        if self.columns:
+            problem = replace(problem, mean=self._on_columns(problem.mean, b))
         return problem.whitened(self.own.variants(b)) if self.own else problem
 
     def ssr(self, theta: FloatArray) -> FloatArray:
@@ -254,6 +258,11 @@ class Batch:
         theta[:, linear] += best
         return theta, np.where(np.isfinite(local.ssr + ssr), ssr, np.inf)
 
+    def _on_columns(self, mean: Mean, where: int | tuple[slice, slice]) -> Mean:
+        if not self.columns:
+            return mean
+        return mean.with_inputs({name: v[where] for name, v in self.columns.items()})
+
     def _pieces(self, which: slice) -> "list[_Piece]":
         """Return some variants, on each run of rows."""
         own, pieces = self.own and self.own.variants(which), []
@@ -266,7 +275,7 @@ class Batch:
             if own:
                 factor = None if own.factor is None else own.factor[..., rows]
                 whitening = own._replace(factor=_product(tile.root_weights, factor))
-            pieces.append(_Piece(tile.mean, y, counts, whitening))
+            pieces.append(_Piece(self._on_columns(tile.mean, (which, rows)), y, counts, whitening))
         return pieces
 
     def _reduce(

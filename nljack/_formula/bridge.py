@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nljack._common import EPS, BoolArray, FloatArray, some
+from nljack._common import EPS, BoolArray, FloatArray, IntArray, some
 from nljack._formula.operations import Value
 from nljack._formula.structure import Gap
 
@@ -36,9 +36,16 @@ def is_near(values: list[Value]) -> bool:
 
 
 def bridged(
-    evaluate: Evaluate, parameters: list[FloatArray], gaps: Sequence[Gap], values: list[Value]
+    evaluate: Evaluate,
+    of_some: Callable[[IntArray], Evaluate],
+    parameters: list[FloatArray],
+    gaps: Sequence[Gap],
+    values: list[Value],
 ) -> list[Value]:
-    """Return `evaluate(parameters)`, mended. `values` is as for `is_near`."""
+    """Return `evaluate(parameters)`, mended. `values` is as for `is_near`.
+
+    `of_some(which)` is `evaluate` for a selection of the problems.
+    """
     outputs = evaluate(parameters)
     for k, gap in enumerate(gaps):
         left, difference, slope = values[3 * k : 3 * k + 3]
@@ -54,7 +61,7 @@ def bridged(
         moved = [np.concatenate([parameter[which]] * 4) for parameter in parameters]
         shifts = _NODES * np.where(near, reach, 0.0)[which]
         moved[gap.parameter] = moved[gap.parameter] + shifts.reshape(4 * len(which), -1)
-        around = evaluate(moved)
+        around = of_some(np.tile(which, 4))(moved)
         keep = _is_removable(outputs[0][which], around[0], closeness[which])
         for j, sides in enumerate(around if some(keep) else ()):
             if np.ndim(sides) == 2:

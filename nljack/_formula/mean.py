@@ -6,7 +6,7 @@ a sub-model, a linear combination of several that differs by row.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -85,6 +85,17 @@ class Mean:
         nobs = len(range(self.nobs)[rows]) if isinstance(rows, slice) else len(rows)
         return replace(self, inputs=inputs, links=links, nobs=nobs)
 
+    def with_inputs(self, inputs: Inputs) -> "Mean":
+        """Return the mean with other values of some columns: (n,), or (B, n) for B problems."""
+        return replace(self, inputs={**self.inputs, **inputs})
+
+    def _of_problems(self, plan: Plan, evaluate: Evaluate, which: IntArray) -> Evaluate:
+        """Return `evaluate` for some of the problems, which may have columns of their own."""
+        own = {name: v[which] for name, v in self.inputs.items() if np.ndim(v) == 2}
+        if not own:
+            return evaluate
+        return plan.program.bind({**self.inputs, **own}, self.functions, self.precisions)
+
     def with_rounded_kinks(self, widths: FloatArray) -> "Mean":
         """Return the mean with each of the expression's switches spread over a width."""
         named = {width_name(k): np.float64(width) for k, width in enumerate(widths)}
@@ -142,7 +153,8 @@ class Mean:
         parameters = list(theta[0]) if plain else self.parameters(theta, paired)
         if gaps and is_near(self._gaps(parameters)):
             parameters = self.parameters(theta, paired)
-            outputs = bridged(evaluate, parameters, gaps, self._gaps(parameters))
+            of_some = partial(self._of_problems, plan, evaluate)
+            outputs = bridged(evaluate, of_some, parameters, gaps, self._gaps(parameters))
         else:
             outputs = evaluate(parameters)
         split = 1 + len(plan.first)
