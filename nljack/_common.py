@@ -9,7 +9,9 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sized
+from collections.abc import Callable, Collection, Iterable, Iterator, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any, ParamSpec, TypeVar
@@ -31,6 +33,7 @@ _USUAL_ALPHA = "For 95% confidence use alpha=0.05."
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_GATHERED: ContextVar[list[NLJackWarning] | None] = ContextVar("gathered", default=None)
 _TURN = threading.RLock()
 if hasattr(os, "register_at_fork"):  # A child must not inherit a lock that another thread holds.
     os.register_at_fork(
@@ -123,8 +126,22 @@ def generator(rng: Seed) -> np.random.Generator:
         ) from None
 
 
+@contextmanager
+def gathered() -> Iterator[list[NLJackWarning]]:
+    """Keep this thread's calls of `warn` in a list, so that many fits can share one warning."""
+    kept: list[NLJackWarning] = []
+    token = _GATHERED.set(kept)
+    try:
+        yield kept
+    finally:
+        _GATHERED.reset(token)
+
+
 def warn(message: str, category: type[NLJackWarning]) -> None:
     """Give a warning that points at the first line outside this package."""
+    if (kept := _GATHERED.get()) is not None:
+        kept.append(category(message))
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and (

@@ -200,6 +200,18 @@ class Table:
         """Return as `plain` does an argument that is a column name, a Series or an array."""
         return as_labels(*self._argument(values, argument))
 
+    @in_turn
+    def as_frame(self) -> pd.DataFrame:
+        """Return the data as a pandas frame, less any entries that cannot be read as columns."""
+        if isinstance(self._data, pd.DataFrame):
+            return self._data
+        columns = {}
+        for position, key in enumerate(self._keys):
+            with contextlib.suppress(DataError):
+                values = self._at(position, "")
+                columns[key] = pd.Series(values, dtype=values.dtype)
+        return pd.DataFrame(columns).set_axis(self.index)
+
     def _column(self, name: str, role: str = "") -> tuple[Vector, str]:
         """Return a column's values, and the words that name it in a message."""
         name = clean_name(name)
