@@ -15,6 +15,7 @@ from nljack._engine.problem import Batch
         ("y ~ a*f(sqrt(x), k)", {"f": lambda x, k: np.exp(-k * x)}),
     ],
 )
+@np.errstate(all="ignore")  # as the solver does
 def test_each_variant_is_the_problem_on_its_own_columns(formula, functions):
     rng = np.random.default_rng(0)
     x, y = rng.uniform(0.1, 5, (2, 3, 7))
