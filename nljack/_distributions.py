@@ -18,13 +18,22 @@ def t_quantile(alpha: float, df: float) -> float:
     )
 
 
-def t_pvalue(t: FloatArray, df: float) -> FloatArray:
+def t_quantiles(alpha: float, df: float | FloatArray) -> FloatArray:
+    """Return the same for one number of degrees of freedom, or for several finite ones."""
+    if isinstance(df, np.ndarray):
+        return np.asarray(-_special().stdtrit(df, alpha / 2))
+    return np.asarray(t_quantile(alpha, df))
+
+
+def t_pvalue(t: FloatArray, df: float | FloatArray) -> FloatArray:
     """Return two-sided p-values."""
-    tail = _special().ndtr(-np.abs(t)) if np.isinf(df) else _special().stdtr(df, -np.abs(t))
-    return np.asarray(2 * tail)
+    normal = np.isinf(df).all()
+    return np.asarray(
+        2 * (_special().ndtr(-np.abs(t)) if normal else _special().stdtr(df, -np.abs(t)))
+    )
 
 
-def joint_quantile(alpha: float, dimension: int, df: float) -> float:
+def joint_quantile(alpha: float, dimension: float, df: float) -> float:
     """Return the squared radius of a joint region: dimension * F(dimension, df)."""
     if dimension == 1:
         return t_quantile(alpha, df) ** 2

@@ -11,12 +11,12 @@ PACKAGE = Path(nljack.__file__).parent
 LAYERS = [
     *("__init__", "model", "results"),
     *("_storage", "_simulation", "_jackknife", "_prediction", "_intervals", "_influence"),
-    *("_fitted", "_display", "_binding", "_search", "_geometry", "_engine", "_formula"),
+    *("_fitted", "_display", "_binding", "_noise", "_search", "_geometry", "_engine", "_formula"),
     *("datasets", "_plain", "_statsmodels", "_distributions", "_types", "_common", "errors"),
 ]
 # Beside the rooms that hold nothing else, these files hold the mathematics of theirs.
 ON_ARRAYS = {
-    **dict.fromkeys(("_formula", "_engine", "_geometry", "_search"), "*"),
+    **dict.fromkeys(("_formula", "_engine", "_geometry", "_search", "_noise"), "*"),
     "_fitted": "covariance goodness wald_misses",
     "_influence": "moments",
     "_intervals": "points walk limits contour",

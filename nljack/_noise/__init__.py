@@ -1,0 +1,1 @@
+"""Spread, correlation and loss: the model of the errors, and its estimation. On arrays."""

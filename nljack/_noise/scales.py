@@ -1,0 +1,74 @@
+"""The robust scale of whitened residuals, by which a loss knows what is far."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from nljack._common import FloatArray
+from nljack._distributions import normal_cdf
+from nljack._engine.whitening import Loss
+
+# Each gives 95% efficiency under normal errors.
+TUNINGS = {"huber": 1.345, "bisquare": 4.685061}
+# With this the bisquare averages half its maximum under normal errors, so half may be outliers.
+S_TUNING = 1.54764
+# The median of |normal|, rounded as in R's nlrob.
+MEDIAN_SIZE = 0.6745
+_MOST_STEPS, _SOLVED = 200, 1e-12
+
+
+class Rule(NamedTuple):
+    """A loss, and how it gets its scale: a number, one of three estimates, or the last one."""
+
+    kind: Literal["huber", "bisquare"]
+    tuning: float
+    scale: float | Literal["mad", "proposal 2", "S", "held"]
+
+    def loss(self, scale: FloatArray) -> Loss:
+        """Return the loss for one scale, or for a scale (B, 1) of each variant."""
+        return Loss(self.kind, self.tuning * scale)
+
+    def scales(self, resid: FloatArray, counts: FloatArray | None, df: FloatArray) -> FloatArray:
+        """Return the scale (B,) of `resid` (B, n), which have `df` (B,) degrees of freedom."""
+        counts = np.ones_like(resid) if counts is None else counts
+        if self.scale == "mad":
+            return _median(np.abs(resid), counts) / MEDIAN_SIZE
+        if self.scale == "S":
+            return _corner(resid, counts, df / 2, bisquare=True) / S_TUNING
+        if self.scale == "proposal 2":
+            k = self.tuning
+            return _corner(resid, counts, df * clipped_variance(k) / k**2, bisquare=False) / k
+        return np.full(len(resid), self.scale, dtype=float)
+
+
+def clipped_variance(k: float) -> float:
+    """Return the variance of a standard normal that is clipped at -k and k."""
+    tail = 2 * float(normal_cdf(-k))
+    return float(1 - tail + k * k * tail - k * np.sqrt(2 / np.pi) * np.exp(-k * k / 2))
+
+
+def _median(values: FloatArray, counts: FloatArray) -> FloatArray:
+    order = np.argsort(values, axis=1)
+    passed = np.take_along_axis(counts, order, axis=1).round().cumsum(axis=1)
+    half, each = passed[:, -1:] / 2, np.arange(len(values))
+    low, high = (order[each, beyond.argmax(axis=1)] for beyond in (passed >= half, passed > half))
+    return np.asarray((values[each, low] + values[each, high]) / 2)
+
+
+def _corner(resid: FloatArray, counts: FloatArray, total: FloatArray, bisquare: bool) -> FloatArray:
+    """Return c at which a function of (resid / c)^2, that rises from 0 to 1, sums to `total`.
+
+    The sum is concave in 1 / c^2, so Newton's steps from 0 rise steadily to the root. If too many
+    residuals are 0 there is none, and c is 0.
+    """
+    size = np.abs(resid).max(axis=1, keepdims=True, initial=1e-300)
+    squares, x = np.square(resid / size), np.zeros(len(resid))
+    for _ in range(_MOST_STEPS):
+        rest = 1 - np.minimum(np.nan_to_num(squares * x[:, None]), 1)
+        left, slope = (rest**3, 3 * rest**2) if bisquare else (rest, rest > 0)
+        short = total - (counts * (1 - left)).sum(axis=1)
+        step = np.where(np.isinf(x), 0, short / (counts * slope * squares).sum(axis=1))
+        x = x + step
+        if not (step > _SOLVED * x).any():
+            break
+    return np.asarray(size[:, 0] / np.sqrt(x))
