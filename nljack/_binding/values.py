@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nljack._binding.groups import group_codes as group_codes
 from nljack._binding.specification import Specification
 from nljack._binding.table import Table
 from nljack._common import (
@@ -19,7 +20,7 @@ from nljack._common import (
     rows_phrase,
     suggestion,
 )
-from nljack.errors import DataError, InputError
+from nljack.errors import InputError
 
 
 def is_named(values: object) -> bool:
@@ -179,20 +180,3 @@ def row_labels(spec: Specification, groups: object) -> pd.Series:
     """Return the group of each row in use, from a column, Series or array; some may be missing."""
     table, used = _rows_of(spec, groups)
     return table.label_argument(groups, "groups")[used]
-
-
-@in_turn
-def group_codes(labels: pd.Series, index: pd.Index) -> tuple[IntArray, pd.Index]:
-    """Return 0, 1, ... for each row, and the groups' labels in that order."""
-    if (absent := labels.isna().to_numpy()).any():
-        raise DataError(
-            f"groups is missing in {rows_phrase(index[absent])}. "
-            "Give those rows a group, or remove them from the data."
-        )
-    try:
-        codes, levels = pd.factorize(labels, sort=True)
-    except TypeError:  # labels of mixed types have no order
-        codes, levels = pd.factorize(labels)
-    if len(levels) < 2:
-        raise DataError("groups puts every row in the same group. It needs at least two groups.")
-    return np.asarray(codes, dtype=np.intp), pd.Index(list(levels), tupleize_cols=False)

@@ -1,0 +1,200 @@
+"""What the user said about the errors: `sd`, `correlation`, `groups` and `time`, bound to rows."""
+
+from collections.abc import Collection, Mapping
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from nljack._binding.correlations import known_mixing, on_all_rows, series_of, square_matrix
+from nljack._binding.groups import group_codes
+from nljack._binding.spread_formula import SpreadFormula
+from nljack._binding.table import Table
+from nljack._common import BoolArray, FloatArray, IntArray, check_choice, listing, rows_phrase
+from nljack._noise.structure import FITTED, Structure
+from nljack.errors import DataError, InputError
+
+OPTIONS = ("sd", "correlation", "groups", "time")
+PHI = "phi"
+
+
+class ErrorTerms:
+    """The options, read against all the rows of `table`. `bind` then narrows them to those in use.
+
+    Attributes
+    ----------
+    structure : Structure
+        The spread and the correlation.
+    codes : ndarray or None
+        The group, 0, 1, ..., of each row in use; `levels` has their labels.
+    """
+
+    def __init__(
+        self, table: Table, options: Mapping[str, object], fixed: Mapping[str, float]
+    ) -> None:
+        sd, correlation, groups, time = (options.get(name) for name in OPTIONS)
+        self._table = table
+        self.spread = None if sd is None else SpreadFormula(sd, table, fixed)
+        self.correlation: Literal["ar1"] | FloatArray | None = None
+        if isinstance(correlation, str):
+            check_choice("correlation", correlation, ["ar1"])
+            self.correlation = "ar1"
+        elif correlation is not None:
+            self.correlation = square_matrix(correlation, table)
+        if time is not None and not self.is_serial:
+            raise InputError("time= places the rows of a series. It goes with correlation='ar1'.")
+        if self.is_serial and self.spread and PHI in self.spread.parameters:
+            raise InputError(f"{PHI!r} names the correlation. Give the one in sd another name.")
+        self.groups_column = groups if isinstance(groups, str) else None
+        self.time_column = time if isinstance(time, str) else None
+        self._groups = None if groups is None else table.label_argument(groups, "groups")
+        self._times = None if time is None else table.numeric_argument(time, "time")
+        self.codes: IntArray | None = None
+        self.levels = self.index = table.index[:0]
+        self.structure = Structure()
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether the correlation is AR(1)."""
+        return isinstance(self.correlation, str)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether nothing was said."""
+        return self.spread is None and self.correlation is None and self._groups is None
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the options name."""
+        names = [
+            *(self.spread.columns if self.spread else ()),
+            self.groups_column,
+            self.time_column,
+        ]
+        return list(dict.fromkeys(name for name in names if name is not None))
+
+    @property
+    def options(self) -> dict[str, object]:
+        """The arguments that would give these terms again, on the same rows."""
+        groups = None if self._groups is None else self._groups.set_axis(self._table.index)
+        return {
+            "sd": self.spread and self.spread.text,
+            "correlation": self.correlation,
+            "groups": self.groups_column or groups,
+            "time": self.time_column or self._times,
+        }
+
+    @property
+    def gaps(self) -> dict[str, BoolArray]:
+        """The rows with a missing value, by the words that name where it is missing."""
+        gaps = self.spread.gaps(self._table) if self.spread else {}
+        if self._groups is not None:
+            gaps["groups"] = self._groups.isna().to_numpy()
+        if self._times is not None:
+            gaps["time"] = np.isnan(self._times)
+        return gaps
+
+    def bind(self, kept: BoolArray, index: pd.Index) -> None:
+        """Build the `structure` and the groups of the `kept` rows, whose labels are `index`."""
+        self.index = index
+        if self._groups is not None:
+            self.codes, self.levels = group_codes(self._groups[kept], index)
+            if len(self.levels) == len(index):
+                raise DataError(
+                    "groups gives every row a group of its own, so it says nothing. Name the "
+                    "column that rows share, such as the subject, or use cov_type='HC3'."
+                )
+        spread, serial, known = self.spread.bind(kept) if self.spread else None, None, None
+        if spread and not (spread.size or spread.follows_curve):
+            sd = spread.formula.values(np.empty((1, 0)))[0]
+            if (bad := ~((sd > 0) & (sd < np.inf))).any():
+                raise self.undefined_spread(index[bad])
+        if isinstance(self.correlation, str):
+            serial = series_of(
+                self.codes, None if self._times is None else self._times[kept], index
+            )
+        elif self.correlation is not None:
+            self.correlation = on_all_rows(self.correlation, kept)
+            known = known_mixing(self.correlation[np.ix_(kept, kept)], self.codes, index)
+        self.structure = Structure(spread, serial, known)
+
+    def undefined_spread(self, rows: pd.Index) -> DataError:
+        """Return the error for rows whose standard deviation is not a number above 0."""
+        assert self.spread is not None
+        text, name = self.spread.text, "c_sd" if "c" in self.spread.syntax.names else "c"
+        return DataError(
+            f"sd={text!r} is 0, negative or not finite in {rows_phrase(rows)}, and a standard "
+            f"deviation must be above 0. Give it a floor, as in sd={f'{name} + {text}'!r}, or "
+            "leave those rows out."
+        )
+
+    def notes(self, parameters: Collection[str], observed: Collection[str]) -> list[str]:
+        """Return notes on what may have been meant otherwise, given the curve's own names."""
+        found = []
+        if self.spread and (both := [n for n in self.spread.parameters if n in parameters]):
+            found.append(
+                f"In sd, {listing(both)} is estimated apart from the curve's parameter of that "
+                "name. Rename one of the two."
+            )
+        if self.spread and (own := [name for name in self.spread.columns if name in observed]):
+            found.append(
+                f"sd uses the response, {listing(own)}, which favours rows that happen to be low "
+                f"and so biases the curve. Write {FITTED!r} in its place."
+            )
+        if self.spread and FITTED in self._table and FITTED in self.spread.syntax.names:
+            found.append(f"In sd, {FITTED!r} is the curve, not the column of that name.")
+        if self.is_serial and self._times is None and len(self.index) < len(self._table):
+            found.append(
+                "The rows on either side of a dropped one count as neighbours in the correlation. "
+                "Pass time= to keep the gap."
+            )
+        return found
+
+    @property
+    def names(self) -> list[str]:
+        """The labels of the errors' parameters."""
+        return [*(self.spread.labels if self.spread else ()), *[PHI] * self.is_serial]
+
+    def public(self, gamma: FloatArray) -> FloatArray:
+        """Return the parameters as they are reported: ratios for levels, phi for unit time."""
+        values, serial = np.array(gamma), self.structure.serial
+        if self.spread:
+            ratios = np.flatnonzero(self.spread.is_ratio)
+            values[ratios] = np.exp(values[ratios])
+        if serial:
+            values[-1] **= 1 / serial.unit
+        return values
+
+    def private(self, values: FloatArray) -> FloatArray:
+        """Undo `public`, for values that the user gave."""
+        gamma, serial = np.array(values), self.structure.serial
+        with np.errstate(all="ignore"):
+            if self.spread:
+                ratios = np.flatnonzero(self.spread.is_ratio)
+                gamma[ratios] = np.log(gamma[ratios])
+            if serial:
+                allowed = abs(values[-1]) < 1 and (values[-1] >= 0 or serial.limits[0] < 0)
+                gamma[-1] = values[-1] ** serial.unit if allowed else np.nan
+        if bad := [name for name, g in zip(self.names, gamma, strict=True) if not np.isfinite(g)]:
+            raise InputError(
+                f"error_params cannot have that value for {listing(bad)}. A ratio is above 0; phi "
+                "is below 1, and above -1 if the rows are whole steps of 1 apart, else at least 0."
+            )
+        return gamma
+
+    def heading(self, gamma: FloatArray | None = None) -> list[tuple[str, str]]:
+        """Return the lines that say so at the top of a summary, with the estimates if given."""
+        values = [] if gamma is None else zip(self.names, self.public(gamma), strict=True)
+        shown, size = (
+            [f"{name} = {value:.4g}" for name, value in values],
+            self.structure.spread_size,
+        )
+        lines = [("Spread", ", ".join([self.spread.text, *shown[:size]]))] if self.spread else []
+        if self.is_serial:
+            along = "row order" if self._times is None else self.time_column or "time"
+            lines.append(("Correlation", ", ".join([f"AR(1) in {along}", *shown[size:]])))
+        elif self.correlation is not None:
+            lines.append(("Correlation", "known matrix"))
+        if self.codes is not None:
+            lines.append(("Groups", f"{self.groups_column or 'given'} ({len(self.levels):,})"))
+        return lines
