@@ -10,8 +10,20 @@ from numpy.typing import ArrayLike
 FitMethod = Literal["lm", "gauss-newton"]
 Missing = Literal["drop", "raise"]
 CovType = Literal[
-    "nonrobust", "expected", "observed", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", "fixed scale"
+    "nonrobust",
+    "expected",
+    "observed",
+    "HC0",
+    "HC1",
+    "HC2",
+    "HC3",
+    "cluster",
+    "CR2",
+    "CR3",
+    "HAC",
+    "fixed scale",
 ]
+LossKind = Literal["squares", "huber", "bisquare"]
 IntervalMethod = Literal["wald", "likelihood", "jackknife"]
 JackknifeKind = Literal["exact", "linear", "weighted", "weighted-exact", "newton"]
 Center = Literal["jackknife", "estimate"]
@@ -38,6 +50,8 @@ Data: TypeAlias = pd.DataFrame | Mapping[str, object] | np.ndarray | Frame
 NewRows: TypeAlias = Data | pd.Series | ArrayLike
 # A column's name, values by index, or values in order.
 ByRow: TypeAlias = str | pd.Series | ArrayLike
+# AR(1), or a known matrix.
+Correlation: TypeAlias = Literal["ar1"] | pd.DataFrame | ArrayLike
 # Values of the parameters, by name or in order.
 ByParameter: TypeAlias = Mapping[str, float] | pd.Series | ArrayLike
 # Some of the parameters, by name or position.

@@ -16,12 +16,9 @@ from nljack._common import (
     check_count,
     check_number,
     generator,
-    warn,
 )
 from nljack._engine.jobs import Runner
-from nljack._fitted import cov_options
-from nljack._fitted.context import Context
-from nljack._fitted.covariance import Recipe
+from nljack._fitted import cov_options, fitting
 from nljack._plain import archive
 from nljack._plain.pickles import State, stored
 from nljack._prediction import prediction
@@ -32,17 +29,19 @@ from nljack._types import (
     ByParameter,
     ByRow,
     Center,
+    Correlation,
     CoverageMethod,
     CovType,
     Data,
     Errors,
     FitMethod,
     Functions,
+    LossKind,
     Missing,
     NewRows,
     Singular,
 )
-from nljack.errors import InferenceWarning, InputError
+from nljack.errors import InputError
 from nljack.results import NLResults
 
 __all__ = ["NonlinearModel"]
@@ -75,6 +74,18 @@ class NonlinearModel:
         Your own functions, by the names under which the formula calls them.
     missing : {"drop", "raise"}
         What to do with rows that lack a value in a column in use. The summary counts them.
+    sd : str, optional
+        A formula to which the errors' standard deviation is proportional, such as ``"fitted"``,
+        ``"fitted^delta"``, ``"exp(delta*x)"`` or ``"C(batch)"``. `fitted` is the size of the
+        curve, columns are data, and other names are estimated. It multiplies with `weights`.
+    correlation : "ar1" or matrix, optional
+        ``phi^abs(t_i - t_j)`` within each group, with phi estimated; or a known correlation or
+        covariance matrix of the rows, up to a factor.
+    groups : str, Series or array, optional
+        Rows of one group may be dependent. Standard errors allow for that, and resampling takes
+        whole groups.
+    time : str, Series or array, optional
+        The t of "ar1"; by default the row's position in its group.
 
     Examples
     --------
@@ -95,9 +106,14 @@ class NonlinearModel:
         submodels: Mapping[str, str] | None = None,
         functions: Functions | None = None,
         missing: Missing = "drop",
+        sd: str | None = None,
+        correlation: Correlation | None = None,
+        groups: ByRow | None = None,
+        time: ByRow | None = None,
     ) -> None:
         options = {"bounds": bounds, "fixed": fixed, "submodels": submodels, "functions": functions}
-        self._spec = Specification(formula, data, weights, options, missing)
+        errors = {"sd": sd, "correlation": correlation, "groups": groups, "time": time}
+        self._spec = Specification(formula, data, weights, options | errors, missing)
         self._problem = problem_of(self._spec)
 
     @classmethod
@@ -160,12 +176,15 @@ class NonlinearModel:
         start_params: ByParameter | None = None,
         *,
         method: FitMethod = "lm",
-        cov_type: CovType = "nonrobust",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, object] | None = None,
         use_t: bool | None = True,
         maxiter: int | None = None,
         tol: float | None = None,
         rng: Seed = 0,
+        loss: LossKind = "squares",
+        loss_kwds: Mapping[str, object] | None = None,
+        reml: bool = True,
     ) -> NLResults:
         """Estimate the parameters.
 
@@ -177,12 +196,13 @@ class NonlinearModel:
         method : {"lm", "gauss-newton"}
             Levenberg-Marquardt with a Newton finish, or the undamped iteration of the textbooks,
             which has no fallback.
-        cov_type : str
-            "nonrobust", "expected", "observed", "HC0" to "HC3", "cluster", "HAC" or
-            "fixed scale".
+        cov_type : str, optional
+            "nonrobust", "expected", "observed", "HC0" to "HC3", "cluster", "CR2", "CR3", "HAC" or
+            "fixed scale". The default is "nonrobust"; but "CR3" for a model with `groups` and no
+            `correlation`, and "HC3" for an MM-estimate.
         cov_kwds : dict, optional
-            `groups` for "cluster"; `maxlags` for "HAC"; `use_correction` for either; `scale`
-            for "fixed scale".
+            `groups` for "cluster", "CR2" and "CR3", by default the model's; `maxlags` for "HAC";
+            `use_correction` for "cluster" and "HAC"; `scale` for "fixed scale".
         use_t : bool
             Use t and F, rather than the normal and chi-squared, whatever the `cov_type`.
         maxiter : int, optional
@@ -192,6 +212,13 @@ class NonlinearModel:
             squares that). For "gauss-newton", when the sum of squares changes by no more.
         rng : int or Generator
             Seeds the search.
+        loss : {"squares", "huber", "bisquare"}
+            Least squares; Huber's M-estimate with the scale of his proposal 2; or an MM-estimate.
+        loss_kwds : dict, optional
+            `tuning`, in scales; and `scale`, a number or "mad", which gives an M-estimate.
+        reml : bool
+            Estimate the parameters of `sd` and `correlation` by REML, with Kenward and Roger's
+            standard errors and degrees of freedom. False gives the answer of R's gnls.
 
         Returns
         -------
@@ -216,32 +243,23 @@ class NonlinearModel:
         options = search.Options(
             undamped, None if maxiter is None else check_count("maxiter", maxiter, 0), tol
         )
-        model, keywords = self, cov_options.keywords(cov_type, cov_kwds)
-        if cov_type == "cluster":
-            groups = values.row_labels(self._spec, keywords["groups"])
-            if groups.isna().any():
-                model = self._of(self._spec.without(groups.isna().to_numpy()))
-            keywords["groups"] = groups.dropna().to_numpy()
-        spec, problem = model._spec, model._problem
-        recipe = cov_options.recipe(spec, cov_type, keywords, use_t)
+        spec, cov_kwds = cov_options.without_missing_groups(self._spec, cov_kwds)
+        model = self if spec is self._spec else self._of(spec)
+        choices = fitting.Choices(cov_type, cov_kwds, use_t, loss, loss_kwds, reml)
+        how, problem = fitting.estimator(spec, choices), model._problem
         start = values.coefficients(spec, start_params, "start_params", partial=True)
         values.check_within(spec, start, problem.lower, problem.upper, "start_params")
-        return model._fit(start, options, recipe, generator(rng))
+        return model._fit(start, options, how, generator(rng))
 
     def _fit(
-        self, start: FloatArray, options: search.Options, recipe: Recipe, rng: np.random.Generator
+        self,
+        start: FloatArray,
+        options: search.Options,
+        how: fitting.Estimator,
+        rng: np.random.Generator,
     ) -> NLResults:
-        spec, problem = self._spec, self._problem
-        fit = search.fit(problem, start, options, rng)
-        if fit is None:
-            raise spec.not_finite(problem.mean, search.trial_points(problem, rng))
-        spec.check_row_by_row(fit.solution.theta)
-        context = Context(spec, fit, recipe)
-        cov_options.check_defined(context)
-        for caveat in context.caveats:
-            warn(*caveat)
-        for note in context.covariance_notes:
-            warn(note, InferenceWarning)
+        context = fitting.fit(self._spec, self._problem, start, options, how, rng)
+        context.warn_of_caveats()
         return NLResults(self, context)
 
     def predict(self, params: ByParameter, exog: NewRows | None = None) -> pd.Series:

@@ -13,10 +13,9 @@ from nljack._binding import values
 from nljack._binding.linear_hypotheses import linear_constraint
 from nljack._common import Seed, T, check_alpha, check_choice
 from nljack._display import frames
-from nljack._distributions import t_pvalue
 from nljack._engine.jobs import Runner
 from nljack._engine.solver import Status
-from nljack._fitted import cov_options, fit_summary, reweighting
+from nljack._fitted import check_notes, cov_options, fit_summary, fitting, reweighting
 from nljack._fitted.context import Context
 from nljack._fitted.goodness import Goodness, goodness
 from nljack._geometry import leverage
@@ -117,7 +116,9 @@ class NLResults:
 
     @cached_property
     def _goodness(self) -> Goodness:
-        return goodness(self._solution, bool(self._context.spec.fixed))
+        return goodness(
+            self._context.whitened, bool(self._context.spec.fixed), self._context.errors
+        )
 
     # The estimate.
 
@@ -144,8 +145,19 @@ class NLResults:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each parameter being 0."""
-        estimate = self._context.wald.parameters
-        return self._context.by_parameter(t_pvalue(estimate.t, estimate.df))
+        return self._context.by_parameter(self._context.wald.parameters.pvalues)
+
+    @property
+    def error_params(self) -> pd.Series:
+        """The estimated parameters of `sd` and `correlation`; empty if they have none."""
+        terms, errors = self._context.spec.errors, self._context.errors
+        return frames.by_name(terms.public(errors.gamma if errors else np.empty(0)), terms.names)
+
+    @property
+    def robust_weights(self) -> pd.Series:
+        """The weight, from 0 to 1, that the `loss` gives each row; 1 under least squares."""
+        errors = self._context.errors
+        return self._context.by_row(errors.weights if errors else np.ones(int(self.nobs)))
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -155,22 +167,22 @@ class NLResults:
     @property
     def resid(self) -> pd.Series:
         """The response less the fitted values."""
-        return self._context.by_row(self._solution.problem.y - self._solution.fitted)
+        return self._context.by_row(self._context.spec.y - self._solution.fitted)
 
     @property
     def wresid(self) -> pd.Series:
-        """The residuals times the square roots of the weights."""
-        return self._context.by_row(self._solution.resid)
+        """The residuals, whitened by the weights, `sd` and `correlation`."""
+        return self._context.by_row(self._context.whitened.resid)
 
     @property
     def ssr(self) -> float:
-        """The weighted sum of squared residuals."""
-        return self._solution.ssr
+        """The sum of squares of `wresid`."""
+        return self._context.whitened.ssr
 
     @property
     def scale(self) -> float:
-        """The residual variance, `ssr / df_resid`."""
-        return self._solution.scale
+        """The residual variance, `ssr / df_resid`; under a `loss`, the robust scale squared."""
+        return self._context.scale
 
     @property
     def nobs(self) -> float:
@@ -189,7 +201,7 @@ class NLResults:
 
     @property
     def llf(self) -> float:
-        """The Gaussian log-likelihood, as R's `logLik` gives it."""
+        """The Gaussian log-likelihood, as R's `logLik` gives it; NaN under a `loss`."""
         return self._goodness.llf
 
     @property
@@ -290,8 +302,30 @@ class NLResults:
         k      0.039586      0.0017113     23.13     6.0e-12     0.035889     0.043283
         ==============================================================================
         """
-        summary: Summary = fit_summary.summary(self._context, self._goodness, alpha)
-        return summary
+        return fit_summary.summary(self._context, self._goodness, alpha)
+
+    def check_residuals(self) -> pd.DataFrame:
+        """Test whether the errors are as the fit assumed.
+
+        The tests see the whitened residuals, so a fault goes once its remedy is applied.
+
+        Returns
+        -------
+        DataFrame
+            Rows `variance` (a spread that follows the curve), `serial` (Durbin-Watson, in the
+            order of x), `groups` (a column whose levels explain the residuals), `lack_of_fit`
+            (against replicates) and `outliers`. Columns `statistic` and `pvalue`, NaN where the
+            data allow no test; `flagged`, if p is below 0.01 or so, the fault would put a standard
+            error out by 15%, and the fit does not allow for it; and then `advice`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> bool(res.check_residuals()["flagged"].any())
+        False
+        """
+        return check_notes.table(self._context.checks)
 
     # Intervals and regions.
 
@@ -560,7 +594,8 @@ class NLResults:
         model = self._model._of(reweighting.by_group(self._context, groups))
         options = Options(undamped=False, maxiter=None, tol=None)
         recipe = self._context.recipe._replace(scale=1.0)  # the new weights hold the variances
-        return model._fit(self._solution.theta, options, recipe, np.random.default_rng(0))
+        how = fitting.Estimator(None, recipe)
+        return model._fit(self._solution.theta, options, how, np.random.default_rng(0))
 
     # Prediction and tests.
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nljack._binding.blocking import blocking_notes
+from nljack._binding.error_terms import ErrorTerms
 from nljack._binding.names import check_for_slips, find_parameters, subscripted
 from nljack._binding.options import by_name, check_functions, snapshot
 from nljack._binding.rows import check_weights, incomplete_rows, not_finite_error
@@ -85,7 +86,9 @@ class Specification:
         }
         self.covariates = tuple(dict.fromkeys(c for sub in submodels.values() for c in sub.columns))
         self.weights_column = weights if isinstance(weights, str) else None
+        self.errors = ErrorTerms(table, options, self.fixed)
         observed = [name for name in self.response.names if name in table]
+        self._used = {*observed, *self.needed, self.weights_column or "", *self.errors.columns}
         check_for_slips(
             self.syntax,
             table,
@@ -94,7 +97,7 @@ class Specification:
                 for n in self.parameters
                 if n not in self.bounds and n not in submodels and not rebuilt
             ],
-            {*observed, *self.predictors, *self.covariates, self.weights_column or ""},
+            self._used,
             uses_data=bool(self.predictors or self.covariates),
         )
 
@@ -109,6 +112,7 @@ class Specification:
         self.weights = None if used is None or (used == 1).all() else used
         self.columns = {name: self._finite(name, v[self.kept]) for name, v in self._numeric.items()}
         self.designs = {name: sub.learn(self.covariate_frame()) for name, sub in submodels.items()}
+        self.errors.bind(self.kept, self.index)
         self._label_coefficients()
         matrices = {name: design.matrix for name, design in self.designs.items()}
         self.mean = self._mean(self.columns, matrices, len(self.index), table)
@@ -118,6 +122,11 @@ class Specification:
     def needed(self) -> list[str]:
         """The columns that the mean depends on."""
         return list(dict.fromkeys([*self.predictors, *self.covariates]))
+
+    @property
+    def unused_columns(self) -> list[str]:
+        """The columns that no part of the model names."""
+        return [name for name in self.table.names if name not in self._used]
 
     @property
     def factors(self) -> set[str]:
@@ -151,6 +160,7 @@ class Specification:
             *constant_notes(self.expression, {*self.bounds, *self.designs}),
             *response_notes(observed, self.needed),
             *self._blocking_notes,
+            *self.errors.notes(self.parameters, observed),
         ]
 
     @cached_property
@@ -163,6 +173,7 @@ class Specification:
         """Make the one mask that every column, the weights and the sub-models share."""
         gaps = {f"column {name!r}": np.isnan(v) for name, v in self._numeric.items()}
         gaps |= {f"column {name!r}": v.isna().to_numpy() for name, v in self._plain.items()}
+        gaps |= self.errors.gaps
         weights, labels = self.all_weights, self.table.index
         if weights is not None:
             check_weights(weights, labels)
@@ -210,8 +221,9 @@ class Specification:
             raise self.syntax.error(
                 f"{twice[0]!r} is also a coefficient of a sub-model. Rename it.", twice[0]
             )
+        in_spread = self.errors.spread.syntax.names if self.errors.spread else ()
         for name in self.fixed:
-            if name not in self._scalars:
+            if name not in self._scalars and (name not in in_spread or name in self.table):
                 self.check_name(name, "fixed", every)
         self.labels = tuple(label for label in every if label not in self.fixed)
         for name, design in self.designs.items():
@@ -276,6 +288,11 @@ class Specification:
             )
         elif name in self.fixed and argument != "fixed":
             why = "is fixed. Leave it out of one of the two."
+        elif name in self.errors.names:
+            why = (
+                "belongs to the errors, so it takes no start or bounds. To hold one in sd, use "
+                "fixed=; for a known correlation, pass its matrix."
+            )
         else:
             why = f"is not a parameter.{suggestion(name, known)}"
         raise InputError(
@@ -307,7 +324,7 @@ class Specification:
             )
 
     def _changed(self, weights: object, excluded: BoolArray | None) -> "Specification":
-        options = {name: getattr(self, name) for name in _OPTIONS}
+        options = {name: getattr(self, name) for name in _OPTIONS} | self.errors.options
         return Specification(
             self.formula,
             self.data,
@@ -338,6 +355,7 @@ class Specification:
             for name in self._numeric
         }
         columns |= {name: values.array for name, values in self._plain.items()}
+        columns |= {name: table.written(name).array for name in self.errors.columns}
         if self.weights_column is not None:
             columns.setdefault(self.weights_column, self.all_weights)
         return pd.DataFrame(columns, index=self.table.index)

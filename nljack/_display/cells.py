@@ -6,8 +6,8 @@ import re
 
 _DIGITS = 5
 _MOST_DIGITS = 15  # Beyond these a float prints its own rounding error.
-_P_VALUES = ("P>|t|", "P>|z|")
-_STATISTICS = ("t", "z", "F", "chi2", "skewness")
+_P_VALUES = ("P>|t|", "P>|z|", "pvalue")
+_STATISTICS = ("t", "z", "F", "chi2", "skewness", "statistic")
 _NUMBER = re.compile(r"[+-]?(inf|(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)", re.ASCII)
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}

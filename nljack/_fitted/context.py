@@ -12,10 +12,14 @@ from nljack._binding.specification import Specification
 from nljack._common import FloatArray, warn
 from nljack._display.frames import by_name
 from nljack._engine.solution import Solution
-from nljack._fitted import notes, search_notes
+from nljack._engine.solver import Status
+from nljack._fitted import error_notes, notes, search_notes
+from nljack._fitted.checks import Checks, Grouping
 from nljack._fitted.covariance import Recipe, Wald
+from nljack._fitted.cutoffs import Cutoffs
 from nljack._fitted.support_notes import Method, quantity_notes
 from nljack._geometry.curvature import Curvature
+from nljack._noise.estimate import FittedNoise
 from nljack._search.fit import Fit
 from nljack.errors import InferenceWarning
 
@@ -29,16 +33,49 @@ class Context:
     spec: Specification
     fit: Fit
     recipe: Recipe
+    errors: FittedNoise | None = None  # unless the fit is by least squares
+    grouping: Grouping | None = None  # of a loaded fit, which lacks the columns to test again
 
     @property
     def solution(self) -> Solution:
-        """The solved problem."""
+        """The least-squares problem, with any whitening held, that responds as the fit does."""
         return self.fit.solution
+
+    @property
+    def whitened(self) -> Solution:
+        """The same with the data's own residuals, which differ under a loss."""
+        return self.errors.whitened if self.errors else self.solution
+
+    @property
+    def profiled(self) -> Solution:
+        """The same as the minimum of the sum that profiles follow."""
+        return self.errors.profiled if self.errors else self.solution
+
+    @property
+    def scale(self) -> float:
+        """The variance of a whitened error."""
+        return self.errors.variance if self.errors else self.solution.scale
+
+    @property
+    def heeds_covariance(self) -> bool:
+        """Whether profiles allow for the covariance, as with anything declared, CR2 or CR3."""
+        return bool(self.errors) or not self.spec.errors.is_plain or self.recipe.is_adjusted
+
+    @cached_property
+    def cutoffs(self) -> Cutoffs:
+        """Where profiles are cut."""
+        return Cutoffs(self.wald, self.heeds_covariance, self.likelihood_df)
+
+    @cached_property
+    def checks(self) -> Checks:
+        """The tests of the residuals."""
+        sound = self.fit.status == Status.CONVERGED and not self.whitened.is_exact
+        return Checks(self.spec, self.solution, self.recipe, self.errors, sound, self.grouping)
 
     @cached_property
     def wald(self) -> Wald:
         """First-order inference under the chosen covariance."""
-        return Wald(self.solution, self.recipe)
+        return Wald(self.solution, self.recipe, self.errors)
 
     def shared(self, build: Callable[["Context"], T]) -> T:
         """Return `build(self)`, made once: a helper of one room that several of its objects use."""
@@ -63,7 +100,15 @@ class Context:
     @cached_property
     def caveats(self) -> list[search_notes.Caveat]:
         """What is wrong with the fit itself."""
-        return search_notes.caveats(self.fit, self.spec.labels)
+        found = search_notes.caveats(self.fit, self.spec.labels)
+        return found + error_notes.caveats(self.spec.errors, self.errors)
+
+    def warn_of_caveats(self) -> None:
+        """Give the warnings that `fit` gives."""
+        for caveat in self.caveats:
+            warn(*caveat)
+        for note in self.covariance_notes:
+            warn(note, InferenceWarning)
 
     @cached_property
     def covariance_notes(self) -> list[str]:
@@ -71,8 +116,9 @@ class Context:
         if not self.recipe.is_sandwich:
             return []
         what = f"cov_type={self.recipe.kind!r}"
+        instead = "the default cov_type" if self.spec.errors.codes is None else "fit_by()"
         return notes.unseen_notes(
-            self.solution, self.recipe.groups, self.spec.labels, what, "the default cov_type"
+            self.solution, self.recipe.groups, self.spec.labels, what, instead
         )
 
     @property
@@ -82,8 +128,8 @@ class Context:
         if not recipe.is_sandwich:
             return None
         name = f"cov_type={recipe.kind!r}"
-        corrected = recipe.use_correction or recipe.kind in ("HC1", "HC2")
-        return Method(name, recipe.groups, recipe.kind == "HC3", recipe.maxlags, corrected)
+        corrected = recipe.use_correction or recipe.kind in ("HC1", "HC2", "CR2")
+        return Method(name, recipe.groups, recipe.kind in ("HC3", "CR3"), recipe.maxlags, corrected)
 
     def support_notes(
         self, method: Method | None, names: Any, gradient: FloatArray, bse: FloatArray
@@ -96,6 +142,8 @@ class Context:
 
     def check_errors(self, what: str, equal_variances: bool, remedy: str = "") -> list[str]:
         """Warn if the `cov_type` denies that the errors are as `what` assumes; return the note."""
+        if self.heeds_covariance:
+            return []
         found = notes.unheeded(self.recipe, what, equal_variances, remedy)
         for note in found:
             warn(note, InferenceWarning)
@@ -104,13 +152,8 @@ class Context:
     @property
     def heading(self) -> list[tuple[str, str]]:
         """The lines that say which model a summary is about."""
-        lines = [("Formula", self.spec.formula)]
-        lines += [("Sub-model", f"{name} ~ {text}") for name, text in self.spec.submodels.items()]
-        if self.spec.fixed:
-            lines.append(
-                ("Fixed", ", ".join(f"{k} = {v:.10g}" for k, v in self.spec.fixed.items()))
-            )
-        return lines
+        gamma = self.errors.gamma if self.errors else None
+        return self.spec.heading + self.spec.errors.heading(gamma)
 
     def by_parameter(self, values: FloatArray) -> pd.Series:
         """Return a new Series labelled by parameter."""

@@ -1,26 +1,31 @@
 """Check `cov_type` and `cov_kwds`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
+
+import numpy as np
 
 from nljack._binding import values
 from nljack._binding.specification import Specification
-from nljack._common import check_choice, check_count, check_number, listing, rows_phrase
+from nljack._common import BoolArray, check_choice, check_count, check_number, listing, rows_phrase
 from nljack._fitted.context import Context
-from nljack._fitted.covariance import COV_TYPES, Recipe
-from nljack._geometry.leverage import is_indispensable, leverage
+from nljack._fitted.covariance import Recipe
+from nljack._geometry.leverage import is_indispensable, tangent_leverage
+from nljack._types import CovType
 from nljack.errors import FitError, InputError
 
 _KEYWORDS = {
     "cluster": ("groups", "use_correction"),
+    "CR2": ("groups",),
+    "CR3": ("groups",),
     "HAC": ("maxlags", "use_correction"),
     "fixed scale": ("scale",),
 }
 
 
-def keywords(cov_type: str, cov_kwds: Any) -> dict[str, Any]:
+def _keywords(spec: Specification, cov_type: str, cov_kwds: object) -> dict[str, Any]:
     """Return `cov_kwds`, if it has the keys that `cov_type` needs and no others."""
-    allowed = _KEYWORDS.get(check_choice("cov_type", cov_type, COV_TYPES), ())
+    allowed = _KEYWORDS.get(check_choice("cov_type", cov_type, get_args(CovType)), ())
     if not isinstance(cov_kwds, Mapping | None):
         raise InputError(f"cov_kwds must be a dict, not {cov_kwds!r}.")
     found = dict(cov_kwds or {})
@@ -29,6 +34,8 @@ def keywords(cov_type: str, cov_kwds: Any) -> dict[str, Any]:
             f"cov_type={cov_type!r} has no use for {listing(extra)} in cov_kwds. "
             f"It takes {listing(allowed) or 'none'}."
         )
+    if "groups" in allowed and found.get("groups") is None:
+        found["groups"] = spec.errors.codes
     if cov_type in ("cluster", "HAC") and found.get(allowed[0]) is None:
         example = "'subject'" if cov_type == "cluster" else "2"
         raise InputError(
@@ -38,17 +45,17 @@ def keywords(cov_type: str, cov_kwds: Any) -> dict[str, Any]:
 
 
 def recipe(spec: Specification, cov_type: str, cov_kwds: Any, use_t: bool | None) -> Recipe:
-    """Return the recipe. As in statsmodels, `use_t=None` means t only for the default type."""
-    found = keywords(cov_type, cov_kwds)
+    """Return the recipe. As in statsmodels, `use_t=None` means the normal for its other types."""
+    found = _keywords(spec, cov_type, cov_kwds)
     scale = check_number("cov_kwds['scale']", found.get("scale", 1.0))
     if scale <= 0:
         raise InputError(f"cov_kwds['scale'] is a variance, so it must be above 0, not {scale:g}.")
     groups = None
-    if cov_type == "cluster":
+    if found.get("groups") is not None:
         groups = values.group_codes(values.row_labels(spec, found["groups"]), spec.index)[0]
     return Recipe(
         cov_type,
-        cov_type == "nonrobust" if use_t is None else bool(use_t),
+        cov_type in ("nonrobust", "CR2", "CR3") if use_t is None else bool(use_t),
         scale,
         groups,
         check_count("cov_kwds['maxlags']", found.get("maxlags", 0), 0),
@@ -56,16 +63,33 @@ def recipe(spec: Specification, cov_type: str, cov_kwds: Any, use_t: bool | None
     )
 
 
+def undefined_rows(context: Context) -> BoolArray:
+    """Return the rows for which the covariance would divide by 1 - leverage = 0."""
+    if context.recipe.kind not in ("HC2", "HC3"):
+        return np.zeros(len(context.spec.index), dtype=bool)
+    return is_indispensable(tangent_leverage(context.solution.q))
+
+
 def check_defined(context: Context) -> None:
-    """Refuse a covariance that would divide by 1 - leverage = 0."""
-    if context.recipe.kind in ("HC2", "HC3"):
-        alone = is_indispensable(leverage(context.solution, "tangent"))
-        if alone.any():
-            raise FitError(
-                f"cov_type={context.recipe.kind!r} is undefined, as leverage is 1 in "
-                f"{rows_phrase(context.spec.index[alone])}. Use the default cov_type, or drop the "
-                "parameter that rests on so little data."
-            )
+    """Refuse such a covariance."""
+    if (alone := undefined_rows(context)).any():
+        raise FitError(
+            f"cov_type={context.recipe.kind!r} is undefined, as leverage is 1 in "
+            f"{rows_phrase(context.spec.index[alone])}. Use the default cov_type, or drop the "
+            "parameter that rests on so little data."
+        )
+
+
+def without_missing_groups(
+    spec: Specification, cov_kwds: Mapping[str, object] | None
+) -> tuple[Specification, Mapping[str, object] | None]:
+    """Return the model without the rows that have no cluster in `cov_kwds`, and those to match."""
+    if not isinstance(cov_kwds, Mapping) or cov_kwds.get("groups") is None:
+        return spec, cov_kwds
+    groups = values.row_labels(spec, cov_kwds["groups"])
+    if groups.isna().any():
+        spec = spec.without(groups.isna().to_numpy())
+    return spec, {**cov_kwds, "groups": groups.dropna().to_numpy()}
 
 
 def as_keywords(found: Recipe) -> dict[str, Any]:

@@ -11,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
-from nljack._distributions import t_quantile
+from nljack._distributions import t_pvalue, t_quantiles
 from nljack._engine.linalg import column_norms, unit_rows
 from nljack._engine.solution import Solution, Tangent
+from nljack._fitted import clusters
 from nljack._geometry.leverage import tangent_leverage, unseen_axes, variance_share
+from nljack._noise.estimate import FittedNoise
+from nljack._noise.kenward_roger import KenwardRoger
 
-_SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
-COV_TYPES = ("nonrobust", "expected", "observed", *_SANDWICHES, "fixed scale")
+_SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "CR3", "HAC")
 # Rows of length 1 that come this near to dependence are dependent, but for rounding.
 _DEPENDENT = 1e-12
 # Residuals that show less than this share of a standard error show none of it.
@@ -34,7 +36,7 @@ class Recipe(NamedTuple):
     kind: str = "nonrobust"
     use_t: bool = True
     scale: float = 1.0  # fixed scale
-    groups: IntArray | None = None  # cluster: 0, 1, ... for each row
+    groups: IntArray | None = None  # clusters: 0, 1, ... for each row
     maxlags: int = 0  # HAC
     use_correction: bool = False  # cluster and HAC
 
@@ -48,6 +50,11 @@ class Recipe(NamedTuple):
         if not self.use_t:
             return np.inf
         return float(df_resid if self.groups is None else self.groups.max())
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether this is CR2 or CR3, for which each row is a cluster if there are no `groups`."""
+        return self.kind in clusters.POWERS
 
     def likelihood_df(self, df_resid: int) -> float:
         """Return the same for likelihood cut-offs, which take no notice of clusters."""
@@ -78,9 +85,30 @@ class Estimate(NamedTuple):
 
     value: FloatArray
     factor: FloatArray
-    df: float
+    df: float  # of the values together
     support: Support | None = None  # of a sandwich
     rounding: FloatArray | None = None  # how much of each standard error may be only that
+    each_df: FloatArray | None = None  # where each value has degrees of freedom of its own
+
+    @property
+    def dfs(self) -> FloatArray:
+        """The degrees of freedom of each value."""
+        return np.full(self.value.shape, self.df) if self.each_df is None else self.each_df
+
+    def with_df(self, each: FloatArray | None) -> "Estimate":
+        """Return the estimate with these degrees of freedom; jointly, their harmonic mean."""
+        if each is None or not each.size:
+            return self
+        return self._replace(each_df=each, df=float(1 / np.mean(1 / each)))
+
+    @property
+    def pvalues(self) -> FloatArray:
+        """Two-sided p-values for each value being 0."""
+        return t_pvalue(self.t, self.df if self.each_df is None else self.each_df)
+
+    def multiplier(self, alpha: float) -> FloatArray:
+        """Return how many standard errors each interval reaches to either side."""
+        return t_quantiles(alpha, self.df if self.each_df is None else self.each_df)
 
     @property
     def bse(self) -> FloatArray:
@@ -114,13 +142,14 @@ class Estimate(NamedTuple):
 
     def interval(self, alpha: float) -> FloatArray:
         """Return lower and upper limits, shape (..., p, 2)."""
-        return self.value[..., None] + t_quantile(alpha, self.df) * self.bse[..., None] * [-1, 1]
+        return self.value[..., None] + (self.multiplier(alpha) * self.bse)[..., None] * [-1, 1]
 
     def take(self, which: IntArray) -> "Estimate":
         """Return some of the values."""
         support = self.support and self.support._replace(directions=self.support.directions[which])
         rounding = None if self.rounding is None else self.rounding[which]
-        return Estimate(self.value[which], self.factor[which], self.df, support, rounding)
+        taken = Estimate(self.value[which], self.factor[which], self.df, support, rounding)
+        return taken.with_df(None if self.each_df is None else self.each_df[which])
 
     def distance(self, point: FloatArray) -> FloatArray:
         """Return the squared Mahalanobis distance to `point`, whatever the units.
@@ -176,11 +205,14 @@ def _meat_root(recipe: Recipe, q: FloatArray, resid: FloatArray, df_resid: int) 
     if kind in ("HC2", "HC3"):
         resid = resid / (1 - tangent_leverage(q)) ** (0.5 if kind == "HC2" else 1)
     scores = q * resid[..., None]
+    if recipe.is_adjusted:
+        groups = np.arange(nobs) if recipe.groups is None else recipe.groups
+        adjust = clusters.adjustments(clusters.information(q, groups), clusters.POWERS[kind])
+        scores = (adjust @ clusters.by_cluster(scores, groups)[..., None])[..., 0]
+        return square_root(np.swapaxes(scores, -1, -2) @ scores)
     correction = nobs / df_resid if kind == "HC1" or recipe.use_correction else 1.0
     if recipe.groups is not None:
-        order, count = np.argsort(recipe.groups, kind="stable"), recipe.groups.max() + 1
-        starts = np.searchsorted(recipe.groups[order], np.arange(count))
-        scores = np.add.reduceat(scores[..., order, :], starts, axis=-2)
+        scores, count = clusters.by_cluster(scores, recipe.groups), recipe.groups.max() + 1
         if recipe.use_correction:
             correction *= count / (count - 1) * (nobs - 1) / nobs
     across = np.swapaxes(scores, -1, -2)
@@ -202,30 +234,67 @@ def _arbitrary_scores(solution: Solution, recipe: Recipe) -> FloatArray:
 class Wald:
     """First-order inference on the parameters of one fit, and on functions of them."""
 
-    _scores: FloatArray | None = None
-
-    def __init__(self, solution: Solution, recipe: Recipe) -> None:
-        self.solution = solution
-        self.factor = covariance_factor(
-            recipe,
-            solution.tangent,
-            solution.q if recipe.is_sandwich else None,
-            solution.resid,
-            solution.df_resid,
-        )
-        self.df = recipe.df(solution.df_resid)
-        self.variance = recipe.scale if recipe.kind == "fixed scale" else solution.scale
-        self._unseen = unseen_axes(solution.q, recipe.groups) if recipe.is_sandwich else None
+    def __init__(
+        self, solution: Solution, recipe: Recipe, errors: FittedNoise | None = None
+    ) -> None:
+        self.solution, self.recipe, self._errors = solution, recipe, errors
+        self.variance = errors.variance if errors else solution.scale
+        self.profile_variance = errors.profile_variance if errors else solution.scale
+        if recipe.kind == "fixed scale":
+            self.variance = self.profile_variance = recipe.scale
+        nobs = solution.problem.nobs
+        self.df = recipe.df(nobs - 1 if recipe.is_adjusted else solution.df_resid)
+        self._root, self._unseen, self._scores = solution.tangent.root, None, None
+        self._freedom: KenwardRoger | clusters.Satterthwaite | None = None
         if recipe.is_sandwich:
-            self._scores = _arbitrary_scores(solution, recipe)
+            self._use_sandwich()
+        else:
+            self._use_model()
         each = np.eye(len(solution.theta))
-        known = solution.regular & ~self._wholly_unseen(each)
+        known = solution.regular & ~self.is_unseen(each)
         self.parameters = self._estimate(solution.theta, each, self.factor, known)
+
+    def _use_sandwich(self) -> None:
+        """Set `factor`, and `held_factor`: the one that a profile's curvature stands for."""
+        solution, recipe, errors = self.solution, self.recipe, self._errors
+        self.factor = self._root @ _meat_root(recipe, solution.q, solution.resid, solution.df_resid)
+        self.held_factor = self._root * np.sqrt(
+            self.profile_variance * (errors.stretch if errors else 1)
+        )
+        self._unseen = unseen_axes(solution.q, recipe.groups)
+        self._scores = _arbitrary_scores(solution, recipe)
+        if recipe.kind == "CR2":
+            self._freedom = clusters.Satterthwaite(solution.q, recipe.groups)
+
+    def _use_model(self) -> None:
+        """Do the same for a covariance that trusts the model of the errors."""
+        solution, recipe, errors = self.solution, self.recipe, self._errors
+        variance = self.variance
+        if errors and recipe.kind == "nonrobust":
+            solution, variance = errors.whitened, errors.estimate_variance
+            recipe = Recipe("fixed scale", scale=variance)
+        tangent = solution.tangent
+        self._root, self.held_factor = tangent.root, tangent.root * np.sqrt(variance)
+        if errors and errors.kenward_roger:
+            self._freedom = errors.kenward_roger
+            tangent = tangent._replace(root=tangent.root @ errors.kenward_roger.factor)
+        self.factor = covariance_factor(recipe, tangent, None, solution.resid, solution.df_resid)
+
+    def with_t(self, use_t: bool) -> "Wald":
+        """Return the same inference by t and F, or by the normal and chi-squared."""
+        if use_t == self.recipe.use_t:
+            return self
+        return Wald(self.solution, self.recipe._replace(use_t=use_t), self._errors)
 
     def _estimate(
         self, value: FloatArray, gradient: FloatArray, factor: FloatArray, known: BoolArray
     ) -> Estimate:
         estimate = Estimate(value, np.where(known[:, None], factor, np.nan), self.df)
+        if self._freedom and self.recipe.use_t:
+            with np.errstate(all="ignore"):
+                directions = unit_rows(gradient @ self._root)
+            moves = directions.any(axis=1)
+            estimate = estimate.with_df(np.where(moves, self._freedom.df(directions), self.df))
         if self._scores is None:
             return estimate
         with np.errstate(all="ignore"):
@@ -233,7 +302,7 @@ class Wald:
         rounding = estimate.bse if self.solution.is_exact else None
         return estimate._replace(support=support, rounding=rounding)
 
-    def _wholly_unseen(self, gradient: FloatArray) -> BoolArray:
+    def is_unseen(self, gradient: FloatArray) -> BoolArray:
         """Return for which quantities a sandwich would give nothing but rounding."""
         if self._unseen is None:
             return np.zeros(len(gradient), dtype=bool)
@@ -254,7 +323,7 @@ class Wald:
         gradient = np.where(self.solution.tangent.held, 0, gradient)
         with np.errstate(all="ignore"):
             factor = gradient @ self.factor
-        unknown = ~estimable(self.solution, gradient, rough=rough) | self._wholly_unseen(gradient)
+        unknown = ~estimable(self.solution, gradient, rough=rough) | self.is_unseen(gradient)
         unknown |= ~gradient.any(axis=1) & ~(constant & constants)
         return self._estimate(value, gradient, factor, ~unknown)
 

@@ -1,25 +1,27 @@
 """The summary of a fit."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from nljack._common import check_alpha, rows_phrase
 from nljack._display import frames
-from nljack._distributions import t_pvalue
 from nljack._engine.solver import Status
-from nljack._fitted import notes, search_notes, support_notes
+from nljack._fitted import check_notes, error_notes, notes, search_notes, support_notes
 from nljack._fitted.context import Context
 from nljack._fitted.goodness import Goodness
 from nljack._fitted.wald_notes import nonlinearity_notes
-from nljack._geometry.leverage import is_indispensable, leverage
+from nljack._geometry.leverage import is_indispensable, leverage, tangent_leverage
+
+if TYPE_CHECKING:
+    from nljack._display.summary import Summary
 
 # n * p^3 beyond which the curvature check would take many seconds.
 _MOST_CURVATURE_WORK = 2e10
 
 
-def summary(context: Context, goodness: Goodness, alpha: float) -> Any:
+def summary(context: Context, goodness: Goodness, alpha: float) -> "Summary":
     """Return the table of estimates, with the facts of the fit above and notes below."""
     spec, solution, fit, estimate = (
         context.spec,
@@ -32,26 +34,27 @@ def summary(context: Context, goodness: Goodness, alpha: float) -> Any:
         "coef": estimate.value,
         "std err": estimate.bse,
         letter: estimate.t,
-        f"P>|{letter}|": t_pvalue(estimate.t, estimate.df),
+        f"P>|{letter}|": estimate.pvalues,
         **frames.limit_columns(estimate.interval(check_alpha(alpha)), alpha),
     }
     facts = [
         ("Dep. Variable", spec.response.excerpt()),
-        ("Method", "Least Squares" if spec.weights is None else "Weighted LS"),
+        ("Method", error_notes.method(context.errors, spec.weights is not None)),
         ("Converged", "yes" if fit.status == Status.CONVERGED else "NO"),
         ("No. Observations", len(spec.index)),
         ("Df Residuals", solution.df_resid),
         ("Covariance Type", context.recipe.kind),
         ("R-squared", goodness.rsquared),
-        ("Residual Std. Error", float(np.sqrt(solution.scale))),
-        ("Sum of Squares", solution.ssr),
+        ("Residual Std. Error", float(np.sqrt(context.scale))),
+        ("Sum of Squares", context.whitened.ssr),
         ("Log-Likelihood", goodness.llf),
         ("AIC", goodness.aic),
         ("BIC", goodness.bic),
     ]
     frame = pd.DataFrame(columns, index=list(spec.labels))
+    tables = [frame, check_notes.summary_table(context.checks)]
     return frames.summary(
-        "Nonlinear Regression Results", context.heading, facts, [frame], _notes(context)
+        "Nonlinear Regression Results", context.heading, facts, tables, _notes(context)
     )
 
 
@@ -70,28 +73,46 @@ def _sandwich_notes(context: Context) -> list[str]:
     return found
 
 
+def _cluster_notes(context: Context) -> list[str]:
+    recipe, terms = context.recipe, context.spec.errors
+    if recipe.groups is None and terms.codes is not None and terms.correlation is None:
+        return [
+            f"cov_type={recipe.kind!r} takes no notice of the groups. Leave it unset, for 'CR3'."
+        ]
+    if recipe.kind == "cluster" and recipe.groups is not None and recipe.groups.max() < 9:
+        return [
+            f"With only {recipe.groups.max() + 1} clusters these standard errors tend to be too "
+            "small. Compare cov_type='CR3', or jackknife(groups=...)."
+        ]
+    return []
+
+
 def _notes(context: Context) -> list[str]:
     spec, solution = context.spec, context.solution
     found = [caveat.text for caveat in context.caveats] + context.covariance_notes
     found += spec.notes
     found += search_notes.remarks(context.fit, spec.labels)
-    if context.recipe.groups is not None and (clusters := context.recipe.groups.max() + 1) < 10:
-        found.append(
-            f"With only {clusters} clusters these standard errors tend to be too small. Compare "
-            "jackknife(groups=...)."
-        )
+    found += error_notes.remarks(spec.errors, context.errors)
+    found += _cluster_notes(context)
     if context.fit.status != Status.CONVERGED or solution.is_exact:
         return found
-    found += _sandwich_notes(context)
-    found += notes.known_variance_notes(solution, context.recipe)
-    if not context.recipe.is_sandwich:
-        found += notes.outlier_notes(solution, spec.index)
-    if (alone := is_indispensable(leverage(solution, "tangent"))).any():
+    others = _inference_notes(context)
+    if context.checks.flagged:
+        others = [check_notes.without_denied(note) for note in others]
+    return found + check_notes.notes(context.checks) + others
+
+
+def _inference_notes(context: Context) -> list[str]:
+    """Return what may spoil the intervals of a fit that converged, be the errors as assumed."""
+    spec, solution = context.spec, context.solution
+    found = _sandwich_notes(context) + notes.known_variance_notes(solution, context.recipe)
+    if (alone := is_indispensable(tangent_leverage(solution.apart[0]))).any():
         found.append(
             f"Leverage is 1 in {rows_phrase(spec.index[alone])}: part of the fit rests on that "
             "data alone, unchecked."
         )
-    if (above := (leverage(solution, "jacobian") > 1 + 1e-8) & ~alone).any():
+    above = (leverage(solution, "jacobian") > 1 + 1e-8) & ~alone
+    if above.any() and not solution.problem.mixing:  # correlation alone can take it above 1
         found.append(
             f"Superleverage in {rows_phrase(spec.index[above])}: the fitted value moves more than "
             "the response does. See get_influence()."
@@ -104,4 +125,6 @@ def _notes(context: Context) -> list[str]:
             "Curvature was not checked, as that is slow for so many parameters. Call "
             "nonlinearity().",
         ]
-    return found + nonlinearity_notes(context.curvature, spec.labels, context.recipe)
+    return found + nonlinearity_notes(
+        context.curvature, spec.labels, context.recipe, context.heeds_covariance
+    )

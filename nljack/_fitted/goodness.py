@@ -7,13 +7,14 @@ import numpy as np
 
 from nljack._engine.solution import Solution
 from nljack._formula.mean import Mean
+from nljack._noise.estimate import FittedNoise
 from nljack._search.fit import total_squares
 
 _REFINEMENTS = 4  # each gains at least three digits, as the condition is below 1e13
 
 
 class Goodness(NamedTuple):
-    """The error variance is not counted as a parameter in `aic` and `bic`."""
+    """`aic` and `bic` count the parameters of the errors, but not their variance."""
 
     llf: float
     aic: float
@@ -56,24 +57,24 @@ def _has_constant(solution: Solution) -> bool:
     return bool(rest @ rest <= (10 * problem.rank_tolerance) ** 2 * (terms @ terms))
 
 
-def goodness(solution: Solution, fixed: bool) -> Goodness:
-    """Return the measures for one fit.
+def goodness(solution: Solution, fixed: bool, errors: FittedNoise | None = None) -> Goodness:
+    """Return the measures for one fit, from its whitened residuals. A loss has no likelihood.
 
     `fixed` says that the user holds a coefficient. A sub-model's, at 0, leaves no other trace.
     """
     problem, n, rank = solution.problem, solution.problem.nobs, solution.rank
-    ones = problem.weigh(np.ones(n))
     has_constant = _has_constant(solution)
     plain = not fixed and _is_linear_regression(problem.mean)
     through_origin = plain and not _has_constant(_unbounded(solution))
     total = problem.response_size if through_origin else total_squares(problem)
     with np.errstate(all="ignore"):
-        llf = float(-n / 2 * (np.log(2 * np.pi * solution.ssr / n) + 1) + np.log(ones).sum())
+        llf = float(-n / 2 * (np.log(2 * np.pi * solution.ssr / n) + 1) + problem.log_determinant)
+    llf, count = np.nan if errors and errors.loss else llf, rank + (errors.size if errors else 0)
     rsquared = 1 - solution.ssr / total if total else np.nan
     return Goodness(
         llf,
-        2 * rank - 2 * llf,
-        float(np.log(n)) * rank - 2 * llf,
+        2 * count - 2 * llf,
+        float(np.log(n)) * count - 2 * llf,
         rsquared,
         1 - (1 - rsquared) * (n - (not through_origin)) / solution.df_resid,
         float(rank - has_constant),

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from nljack._common import BoolArray, IntArray, listing, rows_phrase
-from nljack._distributions import joint_pvalue, t_pvalue
+from nljack._common import BoolArray, IntArray, listing
+from nljack._distributions import joint_pvalue
 from nljack._engine.solution import Solution
 from nljack._engine.solver import REASONS, Status
 from nljack._fitted.covariance import Recipe
 from nljack._fitted.phrases import named
-from nljack._geometry.deletion import studentised
 from nljack._geometry.leverage import unseen_axes, variance_share
 
 # A term in x^2 squares the condition, so from here on it can be lost in rounding.
@@ -67,21 +66,6 @@ def known_variance_notes(solution: Solution, recipe: Recipe) -> list[str]:
         f"The residual variance is {solution.scale / recipe.scale:.3g} times the one given as "
         f"known, which chance does not explain. The standard errors are too {verdict}. The "
         "default cov_type estimates the variance."
-    ]
-
-
-def outlier_notes(solution: Solution, index: pd.Index) -> list[str]:
-    """Return a note if one row makes up most of the sum of squares, and not by chance."""
-    df, (internal, external, _) = solution.df_resid, studentised(solution)
-    share = np.nan_to_num(internal**2 / df)
-    worst = share.argmax()
-    if df < 2 or share[worst] < 0.5:
-        return []
-    if len(index) * t_pvalue(external[worst], df - 1) > _RARE:
-        return []
-    return [
-        f"There is an outlier in {rows_phrase(index[[worst]])}, which alone causes "
-        f"{min(share[worst], 1):.0%} of the sum of squares. Check it, and see get_influence()."
     ]
 
 

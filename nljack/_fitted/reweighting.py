@@ -9,7 +9,7 @@ from nljack._binding.specification import Specification
 from nljack._common import listing, warn
 from nljack._fitted.context import Context
 from nljack._geometry.leverage import leverage
-from nljack.errors import FitError, InferenceWarning
+from nljack.errors import FitError, InferenceWarning, InputError
 
 # A variance estimated from fewer rows is off by a factor of 2 more often than one time in seven.
 _ENOUGH_ROWS = 10
@@ -18,6 +18,11 @@ _ENOUGH_ROWS = 10
 def by_group(context: Context, groups: Any) -> Specification:
     """Return the model with each weight divided by its group's mean squared weighted residual."""
     spec, solution = context.spec, context.solution
+    if context.errors:
+        raise InputError(
+            "reweight is the second stage of least squares. With sd, correlation or loss, give "
+            "each group its own spread in the model: sd='C(column)', or a product with that."
+        )
     codes, labels = values.group_codes(values.row_labels(spec, groups), spec.index)
     squares = np.bincount(codes, solution.resid**2)
     freedom = np.bincount(codes, 1 - leverage(solution, "tangent"))

@@ -6,7 +6,6 @@ and poor coverage, so the others are simulated, with normal errors and a fixed s
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +48,8 @@ def estimates(curvature: Curvature, known_variance: bool) -> Iterator[Misses]:
     if _nearly_linear(curvature) or solution.problem.mean.expression.numeric:
         return
     rows = min(solution.problem.nobs, max(_ROWS, _ROWS_EACH * solution.rank))
+    if solution.problem.mixing:  # then no few rows can stand in for the rest
+        rows = solution.problem.nobs
     rounds = [count for count in _ROUNDS if count * rows * len(solution.theta) ** 2 <= _MOST_WORK]
     if not rounds:
         return
@@ -101,7 +102,7 @@ def _stand_in(solution: Solution, rows: int) -> Problem:
     small = problem.take(order[chosen])
     expected = rows * share[chosen]
     weights = np.where(expected >= 1, 1, times / expected)
-    return replace(small, root_weights=small.weigh(np.sqrt(weights)))
+    return small.rescaled(np.sqrt(weights))
 
 
 class _Errors:

@@ -44,8 +44,13 @@ def critical_curvature(rank: int, df: float, alpha: float = 0.05) -> float:
     return float(np.sqrt(max(rank, 1) / joint_quantile(alpha, max(rank, 1), df)))
 
 
-def nonlinearity_notes(curvature: Curvature, labels: Sequence[str], recipe: Recipe) -> list[str]:
-    """Return a note that names the parameters whose Wald intervals lose their level, if any."""
+def nonlinearity_notes(
+    curvature: Curvature, labels: Sequence[str], recipe: Recipe, heeded: bool = False
+) -> list[str]:
+    """Return a note that names the parameters whose Wald intervals lose their level, if any.
+
+    `heeded` says that likelihood limits allow for the covariance.
+    """
     solution = curvature.solution
     if solution.is_exact or not solution.regular.any():
         return []
@@ -59,14 +64,14 @@ def nonlinearity_notes(curvature: Curvature, labels: Sequence[str], recipe: Reci
         if which.any()
     ]
     if found:
-        return [" ".join([*found, _remedy(recipe, "conf_int")])]
+        return [" ".join([*found, _remedy(recipe, "conf_int", heeded)])]
     worst = max(curvature.rms_parameter_effects, curvature.rms_intrinsic)
     relative = worst / critical_curvature(solution.rank, solution.df_resid)
     if solution.rank == 1 or not relative > _CURVATURE_LIMIT:
         return []
     return [
         f"Joint Wald regions and tests are only approximate (scaled curvature {relative:.2g}). "
-        + _remedy(recipe, "conf_region")
+        + _remedy(recipe, "conf_region", heeded)
     ]
 
 
@@ -94,8 +99,8 @@ def _evidence(misses: Misses, which: BoolArray) -> str:
     )
 
 
-def _remedy(recipe: Recipe, method: str) -> str:
-    if not recipe.is_sandwich:
+def _remedy(recipe: Recipe, method: str, heeded: bool) -> str:
+    if heeded or not recipe.is_sandwich:
         return f"Use {method}(method='likelihood')."
     # The likelihood would trade one fault for a worse one.
     return {

@@ -2,10 +2,12 @@
 
 Every later release must open files of this format, so nothing below may change its meaning.
 
-Format 1
---------
+Formats 1 and 2
+---------------
+They differ only in what a state may hold.
+
 A file is a zip archive whose members are not compressed. ``nljack.json`` holds
-``{"format": "nljack", "version": 1, "state": value}`` as strict JSON. The other members are
+``{"format": "nljack", "version": 2, "state": value}`` as strict JSON. The other members are
 ``.npy`` arrays of numbers or booleans, each named by exactly one value.
 
 A *value* is null, a boolean, an integer, a finite float, a string, a list of values, or an
@@ -72,7 +74,7 @@ from nljack.errors import StorageError
 
 __all__ = ["FORMAT_VERSION", "decode", "encode", "read", "write"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DOCUMENT = "nljack.json"
 _FOREIGN = "This is not a file of nljack results. Open a file that was written by save()."
 
@@ -149,7 +151,7 @@ def _state(archive: zipfile.ZipFile) -> dict[str, Any]:
         )
     decoder = Decoder(lambda name: np.lib.format.read_array(io.BytesIO(take(name)), False))
     state = decoder.value(document["state"])
-    if document["version"] != FORMAT_VERSION or not isinstance(state, dict):
+    if document["version"] not in range(1, FORMAT_VERSION + 1) or not isinstance(state, dict):
         raise ValueError("the document has no valid version or state")
     return state
 

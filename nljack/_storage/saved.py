@@ -1,8 +1,9 @@
 """The plain state of a model and its fit, which `save` and pickle both store.
 
 The state holds what the user gave and what the solver found; everything else is derived again on
-loading. Every later release must read these keys, so add new ones only with a default, and raise
-`archive.FORMAT_VERSION` for any other change.
+loading. Every later release must read these keys, so add new ones only with a default. Raise
+`archive.FORMAT_VERSION` if an earlier release, by passing over a new key, would give wrong numbers.
+Version 2 added the error model, which a state of version 1 simply lacks.
 """
 
 import numpy as np
@@ -12,8 +13,13 @@ from nljack._binding.specification import Specification
 from nljack._common import listing
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Status
+from nljack._fitted.checks import Grouping
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import Recipe
+from nljack._fitted.residual_tests import Finding
+from nljack._noise.alternate import Noise
+from nljack._noise.estimate import FittedNoise
+from nljack._noise.scales import Rule
 from nljack._plain import pickles
 from nljack._plain.pickles import State
 from nljack._search.fit import Fit, Rival
@@ -35,6 +41,7 @@ def model_state(spec: Specification) -> State:
         "excluded": spec.excluded,
         "labels": list(spec.labels),
         "labelled": spec.table.labelled,
+        **spec.errors.options,
     }
 
 
@@ -70,9 +77,11 @@ def state_of(context: Context) -> State:
     return {
         "model": model_state(context.spec),
         "covariance": context.recipe._asdict(),
+        "errors": context.errors and _errors_state(context.errors),
+        "grouping": _grouping_state(context.checks.grouping),
         "fit": {
             "params": fit.solution.theta,
-            "ssr": fit.solution.ssr,
+            "ssr": context.whitened.ssr,
             "status": fit.status.name,
             "history": fit.history,
             "capped": fit.capped,
@@ -82,6 +91,30 @@ def state_of(context: Context) -> State:
     }
 
 
+def _errors_state(errors: FittedNoise) -> State:
+    noise = errors.noise
+    found = {name: getattr(errors, name) for name in ("gamma", "scale", "pilot", "astray")}
+    rule = noise.rule and noise.rule._asdict()
+    return found | {"rule": rule, "reml": noise.reml, "absolute": noise.absolute}
+
+
+def _errors_from(state: State, spec: Specification, base: Solution) -> FittedNoise:
+    rule, structure = state["rule"] and Rule(**state["rule"]), spec.errors.structure
+    noise = Noise(structure, rule, state["reml"], state["absolute"])
+    gamma = np.array(state["gamma"], dtype=float).reshape(structure.size)
+    return FittedNoise(
+        noise, base.problem, base.theta, gamma, state["scale"], state["pilot"], state["astray"]
+    )
+
+
+def _grouping_state(grouping: Grouping) -> State:
+    return grouping._asdict() | {"finding": list(grouping.finding)}
+
+
+def _grouping_from(state: State) -> Grouping:
+    return Grouping(**state | {"finding": Finding(*state["finding"])})
+
+
 def context_from(state: State, functions: Functions | None) -> Context:
     """Undo `state_of`, and check that the rebuilt curve is the one that was saved."""
     try:
@@ -89,12 +122,16 @@ def context_from(state: State, functions: Functions | None) -> Context:
         solution = Solution(
             problem_of(spec), np.array(facts["params"], dtype=float).reshape(len(spec.labels))
         )
+        errors = state.get("errors") and _errors_from(state["errors"], spec, solution)
+        grouping = state.get("grouping") and _grouping_from(state["grouping"])
+        solution = errors.solution if errors else solution
         abandoned = facts["abandoned"] and Status[facts["abandoned"]]
         rival = facts["rival"] and Rival(**facts["rival"])
         fit = Fit(
             solution, Status[facts["status"]], facts["history"], facts["capped"], abandoned, rival
         )
-        context = Context(spec, fit, Recipe(**state["covariance"]))
+        context = Context(spec, fit, Recipe(**state["covariance"]), errors, grouping)
+        solution = context.whitened
         ssr = solution.ssr if facts["ssr"] is None else float(facts["ssr"])
     except NLJackError:
         raise

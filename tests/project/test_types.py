@@ -1,13 +1,11 @@
 """Public signatures say what to pass and what comes back."""
 
 import inspect
-from typing import Any, get_args
+from typing import Any
 
 from returned_objects import of_the_plain_fit
 
 import nljack
-from nljack import _types
-from nljack._fitted.covariance import COV_TYPES
 
 CHOICES = ("kind", "method", "center", "cov_type", "missing", "singular", "interval")
 
@@ -31,7 +29,3 @@ def test_public_signatures_have_real_types():
                 assert argument.annotation is not Any, (function, name)
             if name in CHOICES and argument.annotation is not bool:
                 assert "Literal" in str(argument.annotation), (function, name)
-
-
-def test_every_cov_type_is_offered():
-    assert get_args(_types.CovType) == COV_TYPES

@@ -1,0 +1,147 @@
+"""The residual checks in words: their table, the advice of each, and the summary's one note."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nljack._common import listing, rows_phrase
+from nljack._fitted.checks import FEWEST_CLUSTERS, NAMES, Checks
+
+# Methods that take the errors to be as the model says.
+_TRUSTING = re.compile(r"method='likelihood'|conf_region\(|bootstrap\(|the default cov_type")
+_ALONE = 0.5  # of the sum of squares; one row that causes more is the whole story
+
+
+class _Words(NamedTuple):
+    fault: str
+    remedy: str  # a command, in lower case
+
+
+def table(checks: Checks) -> pd.DataFrame:
+    """Return what `NLResults.check_residuals` describes."""
+    findings = [checks.findings[name] for name in NAMES]
+    columns = {
+        "statistic": [finding.statistic for finding in findings],
+        "pvalue": [finding.pvalue for finding in findings],
+        "flagged": [name in checks.flagged for name in NAMES],
+        "advice": [_advice(checks, name) for name in NAMES],
+    }
+    return pd.DataFrame(columns, index=list(NAMES))
+
+
+def summary_table(checks: Checks) -> pd.DataFrame:
+    """Return the summary's third table."""
+
+    def verdict(name: str) -> str:
+        if np.isnan(checks.findings[name].pvalue):
+            return "not tested"
+        return (
+            "YES" if name in checks.flagged else "allowed for" if name in checks.excused else "no"
+        )
+
+    rows = [
+        ["" if np.isnan(number) else number for number in checks.findings[name][:2]]
+        + [verdict(name)]
+        for name in NAMES
+    ]
+    index = pd.Index(NAMES, name="Residual check")
+    return pd.DataFrame(rows, index, ["statistic", "pvalue", "flagged"], dtype=object)
+
+
+def _advice(checks: Checks, name: str) -> str:
+    if name not in checks.flagged:
+        return ""
+    words = _WORDS[name](checks)
+    return f"{words.fault}: {words.remedy}."
+
+
+def notes(checks: Checks) -> list[str]:
+    """Return one note, on the likeliest cause, that names the other checks that failed too."""
+    if not checks.flagged:
+        return []
+    first, *others = checks.flagged
+    words, factor = _WORDS[first](checks), checks.findings[first].factor
+    size = f"a factor of {factor:.2g}" if factor >= 1.5 else f"{factor - 1:.0%}"
+    note = f"{words.fault}, so the standard errors may be off by as much as {size}"
+    if first == "outliers" and checks.outliers.pull > 1:
+        note += f", and an estimate by {checks.outliers.pull:,.1f} of them"
+    note += f". {words.remedy[0].upper()}{words.remedy[1:]}."
+    if others:
+        also = [f"{name} ({_WORDS[name](checks).remedy})" for name in others]
+        note += f" Also flagged, perhaps for the same reason: {'; '.join(also)}."
+    return [note]
+
+
+def without_denied(note: str) -> str:
+    """Return a note without its advice to use methods that trust the errors to be as assumed."""
+    sentences = re.split(r"(?<=\.) ", note)
+    kept = [sentence for sentence in sentences[1:] if not _TRUSTING.search(sentence)]
+    return " ".join([sentences[0], *kept])
+
+
+def _variance(checks: Checks) -> _Words:
+    spec, power = checks.spec, checks.variance[1]
+    fault = f"The errors {'grow' if power > 0 else 'shrink'} as the curve grows"
+    taken = {*spec.parameters, *spec.table.names, *spec.fixed}
+    c, delta = (next(n for n in (name, f"{name}_sd") if n not in taken) for name in ("c", "delta"))
+    if spec.errors.spread:
+        return _Words(
+            f"{fault}, beyond what sd= allows for",
+            f"try sd='{c} + fitted^{delta}', or keep this one and pass cov_type='HC3'",
+        )
+    return _Words(fault, f"pass sd='{f'{c} + ' * checks.sizes[1]}fitted^{delta}'")
+
+
+def _serial(checks: Checks) -> _Words:
+    spec, column, previous = checks.spec, checks.order_column, checks.previous
+    if spec.errors.correlation is not None:
+        return _Words(
+            "Neighbouring residuals are more alike than correlation= allows for",
+            "check the curve in plot_fit(), or pass cov_type='HAC', cov_kwds={'maxlags': 4}",
+        )
+    fault = f"Residuals that are neighbours in {repr(column) if column else 'the curve'} are alike"
+    remedy = "if plot_fit() shows that the curve has the right shape,"
+    if np.isin(np.arange(len(previous)) - previous, (0, 1)).all():
+        return _Words(fault, f"{remedy} pass correlation='ar1'")
+    if column and len(np.unique(spec.columns[column])) == len(previous):
+        return _Words(fault, f"{remedy} pass correlation='ar1', time={column!r}")
+    return _Words(fault, f"{remedy} put the rows in that order and pass correlation='ar1'")
+
+
+def _groups(checks: Checks) -> _Words:
+    column, count, _, _, parameter = checks.grouping
+    if checks.clusters is not None:
+        return _Words("Rows of one group are more alike than assumed", "pass cov_type='CR3'")
+    fault = f"Rows that share {column!r} are alike"
+    if count >= FEWEST_CLUSTERS:
+        return _Words(fault, f"pass groups={column!r}")
+    term = f"C({column if column.isidentifier() else f'`{column}`'})"
+    own = checks.spec.submodels.get(parameter)
+    submodel = {parameter: f"{own} + {term}" if own else term}
+    return _Words(
+        fault, f"its {count} levels are too few for groups={column!r}, so pass submodels={submodel}"
+    )
+
+
+def _lack_of_fit(checks: Checks) -> _Words:
+    return _Words(
+        "The curve misses the data by more than replicates differ",
+        "look at plot_fit(), and try another curve",
+    )
+
+
+def _outliers(checks: Checks) -> _Words:
+    found, index = checks.outliers, checks.spec.index
+    if len(found.rows) == 1 or found.share > _ALONE:
+        fault = (
+            f"There is an outlier in {rows_phrase(index[found.rows[:1]])}, which alone causes "
+            f"{min(found.share, 1):.0%} of the sum of squares"
+        )
+    else:
+        fault = f"There are outliers in rows {listing(index[found.rows])}"
+    return _Words(fault, "check the data, with get_influence(), or pass loss='huber' to fit()")
+
+
+_WORDS = dict(zip(NAMES, (_variance, _serial, _groups, _lack_of_fit, _outliers), strict=True))

@@ -1,0 +1,143 @@
+"""From a model and the options of `fit` to a `Context`."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from nljack._binding.specification import Specification
+from nljack._common import FloatArray, check_choice, check_number, listing
+from nljack._engine.problem import Problem
+from nljack._fitted import cov_options
+from nljack._fitted.context import Context
+from nljack._fitted.covariance import Recipe
+from nljack._noise import fit as noise_fit
+from nljack._noise.alternate import Noise
+from nljack._noise.scales import TUNINGS, Rule
+from nljack._search import fit as search
+from nljack._types import LossKind
+from nljack.errors import DataError, InputError
+
+_LOSS_KEYWORDS = ("tuning", "scale")
+
+
+class Estimator(NamedTuple):
+    """How to estimate the errors and the covariance. `noise` is None for least squares."""
+
+    noise: Noise | None
+    recipe: Recipe
+    implied: bool = False  # the user left the cov_type to the model
+
+
+class Choices(NamedTuple):
+    """The arguments of `fit` and `coverage` that make an `Estimator`."""
+
+    cov_type: str | None = None
+    cov_kwds: Mapping[str, object] | None = None
+    use_t: bool | None = True
+    loss: str = "squares"
+    loss_kwds: Mapping[str, object] | None = None
+    reml: bool = True
+
+
+def estimator(spec: Specification, choices: Choices) -> Estimator:
+    """Check the choices against each other and against the model."""
+    if not isinstance(choices.reml, bool | np.bool_):
+        raise InputError(f"reml must be True or False, not {choices.reml!r}.")
+    rule, structure = _rule(choices.loss, choices.loss_kwds), spec.errors.structure
+    noise = Noise(structure, rule, bool(choices.reml))
+    cov_type, use_t = choices.cov_type, choices.use_t
+    if cov_type is None:
+        cov_type, use_t = _implied(spec, rule), use_t is None or use_t
+    if rule and cov_type in ("expected", "observed", "fixed scale"):
+        raise InputError(
+            f"cov_type={cov_type!r} rests on normal errors, which loss={rule.kind!r} denies. "
+            "Leave cov_type unset. A known scale goes in loss_kwds={'scale': ...}."
+        )
+    if structure.spread_size and (
+        cov_type == "fixed scale" or (rule and not isinstance(rule.scale, str))
+    ):
+        raise InputError(
+            f"The scale cannot be known while {spec.errors.names[0]!r} in sd is estimated. Let the "
+            "scale be estimated too, or put numbers in sd."
+        )
+    recipe = cov_options.recipe(spec, cov_type, choices.cov_kwds, use_t)
+    needed = rule or structure.spread or structure.is_correlated
+    return Estimator(noise if needed else None, recipe, choices.cov_type is None)
+
+
+def _implied(spec: Specification, rule: Rule | None) -> str:
+    if spec.errors.codes is not None and spec.errors.correlation is None:
+        return "CR3"
+    return "HC3" if rule and rule.scale == "S" else "nonrobust"
+
+
+def _rule(loss: str, loss_kwds: object) -> Rule | None:
+    if not isinstance(loss_kwds, Mapping | None):
+        raise InputError(f"loss_kwds must be a dict, not {loss_kwds!r}.")
+    keywords = dict(loss_kwds or {})
+    if check_choice("loss", loss, get_args(LossKind)) == "squares":
+        if keywords:
+            raise InputError("loss_kwds goes with loss='huber' or loss='bisquare'.")
+        return None
+    if extra := [key for key in keywords if key not in _LOSS_KEYWORDS]:
+        raise InputError(f"loss_kwds takes {listing(_LOSS_KEYWORDS)}, not {listing(extra)}.")
+    rule = Rule("huber", TUNINGS[loss], "proposal 2")
+    if loss == "bisquare":
+        rule = Rule("bisquare", TUNINGS[loss], "S")
+    for key, value in keywords.items():
+        if (key, isinstance(value, str) and value) != ("scale", "mad"):
+            if isinstance(value, str) or not check_number(f"loss_kwds[{key!r}]", value) > 0:
+                other = ", or 'mad'" * (key == "scale")
+                raise InputError(
+                    f"loss_kwds[{key!r}] must be a number above 0{other}, not {value!r}."
+                )
+            keywords[key] = float(value)
+    return rule._replace(**keywords)
+
+
+def loss_keywords(rule: Rule) -> dict[str, object]:
+    """Return the `loss_kwds` that would give this rule again."""
+    given = rule.scale == "mad" or not isinstance(rule.scale, str)
+    return {"tuning": rule.tuning, **({"scale": rule.scale} if given else {})}
+
+
+def fit(
+    spec: Specification,
+    problem: Problem,
+    start: FloatArray,
+    options: search.Options,
+    how: Estimator,
+    rng: np.random.Generator,
+) -> Context:
+    """Fit `problem`, which `spec` poses, from `start`. Any warnings wait in the context."""
+    if how.noise:
+        _check_possible(spec, how.noise, options)
+    plain = options._replace(tol=None) if how.noise else options
+    found, errors = search.fit(problem, start, plain, rng), None
+    if found is None:
+        raise spec.not_finite(problem.mean, search.trial_points(problem, rng))
+    spec.check_row_by_row(found.solution.theta)
+    if how.noise:
+        try:
+            found, errors = noise_fit.fit(how.noise, found, start, options, rng)
+        except noise_fit.UndefinedSpreadError as error:
+            raise spec.errors.undefined_spread(spec.index[error.rows]) from None
+    context = Context(spec, found, how.recipe, errors)
+    if how.implied and cov_options.undefined_rows(context).any():
+        return Context(spec, found, how.recipe._replace(kind="nonrobust"), errors)
+    cov_options.check_defined(context)
+    return context
+
+
+def _check_possible(spec: Specification, noise: Noise, options: search.Options) -> None:
+    if options.undamped:
+        raise InputError(
+            "method='gauss-newton' is the textbook iteration for least squares, with at most "
+            "weights. With sd, correlation or loss, leave method unset."
+        )
+    if len(spec.index) <= len(spec.labels) + noise.structure.size:
+        raise DataError(
+            f"{len(spec.index)} rows are too few for {len(spec.labels)} parameter(s), sigma and "
+            f"{listing(spec.errors.names)}. Add data, or simplify sd or correlation."
+        )
