@@ -25,6 +25,7 @@ CovType = Literal[
 ]
 LossKind = Literal["squares", "huber", "bisquare"]
 IntervalMethod = Literal["wald", "likelihood", "jackknife"]
+LimitMethod = Literal["wald", "likelihood"]
 JackknifeKind = Literal["exact", "linear", "weighted", "weighted-exact", "newton"]
 Center = Literal["jackknife", "estimate"]
 RobustMethod = Literal["trimmed", "huber"]
