@@ -7,13 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray, IntArray, row_dots
-from nljack._engine.linalg import column_norms, qr_triangle, solve_bounded
-from nljack._engine.whitening import Loss, Mixing, Whitening, alike
-from nljack._formula.mean import Jet, Mean
+from nljack._common import BoolArray, FloatArray, IntArray
+from nljack._engine.blocks import Blocks, find_blocks
+from nljack._engine.linalg import WHOLE, Layout, qr_triangle, solve_bounded
+from nljack._engine.sums import Piece, product, sums
+from nljack._engine.whitening import Chain, Loss, Mixing, Whitening
+from nljack._formula.mean import Mean
 
 # Problems times rows evaluated at once. Measured: temporaries of this size stay in the cache.
 TILE = 16_000
+# Problems times entries of a matrix that are worked on at once. The solver holds a dozen of those.
+_CELLS = 500_000
 # A step off a bound of 0 that moves no fitted value, yet leaves 1 / step^2 within floating point.
 _HAIR = 1e-120
 # Distances from a bound to try, in any units that a parameter is likely to have.
@@ -95,6 +99,12 @@ class Problem:
             return float(np.square(self.weigh(self.y)).sum())
 
     @cached_property
+    def blocks(self) -> Blocks | None:
+        """The blocks into which sub-models of many groups cut the rows, if no mixing joins them."""
+        blocks = find_blocks(self.mean)
+        return blocks if blocks and _stays_within(self.mixing, blocks) else None
+
+    @cached_property
     def tiles(self) -> list[tuple[slice, "Problem"]]:
         """The problem cut into runs of rows that fit the cache."""
         return self.split(TILE)
@@ -120,7 +130,7 @@ class Problem:
 
     def whitened(self, more: Whitening) -> "Problem":
         """Return the problem, which has only weights, with `more` done to its residuals."""
-        factor = _product(self.root_weights, more.factor)
+        factor = product(self.root_weights, more.factor)
         problem = self.opaque if more.loss else self
         return replace(problem, root_weights=factor, mixing=more.mixing, loss=more.loss)
 
@@ -174,11 +184,18 @@ class Problem:
         return self.weigh((self.y if y is None else y) - value), gradient, hessian
 
 
+def _stays_within(mixing: Mixing | None, blocks: Blocks) -> bool:
+    if isinstance(mixing, Chain):
+        return bool((blocks.codes[mixing.previous] == blocks.codes).all())
+    return mixing is None
+
+
 class Local(NamedTuple):
     """What the solver needs to know at one point of each of B problems.
 
     With Z the Jacobian and r the residuals, `square` (B, p + 1, p + 1) is [Z r]'[Z r], or its
     triangular QR factor on the careful path. Half the Hessian of `ssr` is Z'Z - `curvature`.
+    Both are stored as the batch's layout says.
     """
 
     ssr: FloatArray  # inf where the mean or its gradient is not finite
@@ -202,12 +219,27 @@ class Batch:
     root_counts: FloatArray | None = None
     own: Whitening | None = None
     columns: dict[str, FloatArray] | None = None
+    layout: Layout = WHOLE  # of what `local` returns
 
-    def take(self, which: IntArray) -> "Batch":
+    def take(self, which: IntArray | slice) -> "Batch":
         """Return some of the variants."""
         y, counts = (None if a is None else a[which] for a in (self.y, self.root_counts))
         columns = self.columns and {name: v[which] for name, v in self.columns.items()}
-        return Batch(self.problem, y, counts, self.own and self.own.variants(which), columns)
+        own = self.own and self.own.variants(which)
+        return Batch(self.problem, y, counts, own, columns, self.layout)
+
+    def in_blocks(self) -> "Batch":
+        """Return the batch laid out in blocks, if it has any."""
+        blocks = self.problem.blocks
+        if blocks is None or not _stays_within(self.own and self.own.mixing, blocks):
+            return self
+        return replace(self, layout=blocks)
+
+    def lots(self, size: int) -> list[slice]:
+        """Cut `size` variants into lots whose matrices take a few megabytes."""
+        shape = self.layout.shape(self.problem.mean)
+        step = max(_CELLS // (math.prod(shape) * shape[-1] or 1), 1)
+        return [slice(start, start + step) for start in range(0, max(size, 1), step)]
 
     def whitened(self, own: Whitening) -> "Batch":
         """Return the batch with a whitening for each variant."""
@@ -223,11 +255,11 @@ class Batch:
     def ssr(self, theta: FloatArray) -> FloatArray:
         """Return the sums of squares, inf where not finite."""
         with np.errstate(all="ignore"):
-            return self._reduce(theta, 0, careful=False).ssr
+            return self._reduce(theta, 0, False, WHOLE).ssr
 
     def local(self, theta: FloatArray, order: int, careful: bool) -> Local:
         """Return the sums over rows that describe each problem near `theta` (B, p)."""
-        local = self._reduce(theta, order, careful)
+        local = self._reduce(theta, order, careful, self.layout)
         if self.problem.bounded and np.isinf(local.ssr).any():
             self._mend_on_bounds(local, theta, order, careful)
         return local
@@ -239,7 +271,7 @@ class Batch:
         if len(which):
             which = which[np.isfinite(self.take(which).ssr(theta[which]))]
         if len(which):
-            mended = self.take(which)._reduce(inside[which], order, careful)
+            mended = self.take(which)._reduce(inside[which], order, careful, self.layout)
             for whole, part in zip(local, mended, strict=True):
                 whole[which] = part
 
@@ -248,13 +280,21 @@ class Batch:
         problem, linear = self.problem, self.problem.mean.linear
         if not linear.any():
             return theta, self.ssr(theta)
+        batch = self.in_blocks()
+        if len(lots := batch.lots(len(theta))) > 1:
+            found = zip(
+                *(batch.take(lot).project(theta[lot], free[lot]) for lot in lots), strict=True
+            )
+            theta, ssr = map(np.concatenate, found)
+            return theta, ssr
+        layout = batch.layout.among(linear)
         # From zero, not from the old values: those may be wrong by many orders of magnitude.
         theta = np.where(free & linear, 0.0, theta)
-        local = self._reduce(theta, 1, careful=True, linear_only=True)
+        local = self._reduce(theta, 1, True, layout, linear_only=True)
         held = ~free[:, linear]
         low = np.where(held, 0, problem.lower[linear])
         high = np.where(held, 0, problem.upper[linear])
-        best, ssr = solve_bounded(local.square, held, low, high, problem.rank_tolerance)
+        best, ssr = solve_bounded(local.square, held, low, high, problem.rank_tolerance, layout)
         theta[:, linear] += best
         return theta, np.where(np.isfinite(local.ssr + ssr), ssr, np.inf)
 
@@ -263,23 +303,28 @@ class Batch:
             return mean
         return mean.with_inputs({name: v[where] for name, v in self.columns.items()})
 
-    def _pieces(self, which: slice) -> "list[_Piece]":
+    def _pieces(self, which: slice, layout: Layout) -> list[Piece]:
         """Return some variants, on each run of rows."""
         own, pieces = self.own and self.own.variants(which), []
-        for rows, tile in (
-            [(slice(None), self.problem)] if own and own.mixing else self.problem.tiles
-        ):
+        whole = layout is not WHOLE or (own and own.mixing)
+        for rows, tile in [(slice(None), self.problem)] if whole else self.problem.tiles:
             y = tile.y if self.y is None else self.y[which, rows]
             counts = None if self.root_counts is None else self.root_counts[which, rows]
             whitening = tile.whitening
             if own:
                 factor = None if own.factor is None else own.factor[..., rows]
-                whitening = own._replace(factor=_product(tile.root_weights, factor))
-            pieces.append(_Piece(self._on_columns(tile.mean, (which, rows)), y, counts, whitening))
+                whitening = own._replace(factor=product(tile.root_weights, factor))
+            mean = self._on_columns(tile.mean, (which, rows))
+            pieces.append(Piece(mean, y, counts, whitening, layout))
         return pieces
 
     def _reduce(
-        self, theta: FloatArray, order: int, careful: bool, linear_only: bool = False
+        self,
+        theta: FloatArray,
+        order: int,
+        careful: bool,
+        layout: Layout,
+        linear_only: bool = False,
     ) -> Local:
         problem = self.problem
         # Equal shares, so that no last sliver pays the whole overhead of a pass.
@@ -289,11 +334,11 @@ class Batch:
         for start in range(0, max(len(theta), 1), step):
             which = slice(start, start + step)
             parts, bends = [], []
-            for piece in self._pieces(which):
+            for piece in self._pieces(which, layout):
                 arguments = (piece, theta[which], order, careful, linear_only)
-                part, bend, finite, repairable = _sums(*arguments, limits)
+                part, bend, finite, repairable = sums(*arguments, limits)
                 if repairable and not limits:
-                    part, bend, finite, _ = _sums(*arguments, limits=True)
+                    part, bend, finite, _ = sums(*arguments, limits=True)
                     limits = finite  # a dose of 0 will be there in the next tile too
                 clean &= finite
                 parts.append(part)
@@ -305,109 +350,22 @@ class Batch:
             curvatures.append(bends[0])
         square = np.concatenate(squares) if len(squares) > 1 else squares[0]
         curvature = np.concatenate(curvatures) if len(squares) > 1 else curvatures[0]
-        ssr = np.square(square[:, :, -1]).sum(axis=1) if careful else square[:, -1, -1].copy()
+        last = square[..., -1]
+        ssr = layout.total(np.square(last).sum(axis=-1) if careful else last[..., -1].copy())
         if careful or not clean:
-            broken = ~np.isfinite(square.sum(axis=(1, 2)) + ssr)
+            broken = ~np.isfinite(layout.total(square.sum(axis=(-2, -1))) + ssr)
             ssr[broken], square[broken] = np.inf, 0
-            curvature[broken | ~np.isfinite(curvature.sum(axis=(1, 2)))] = 0
+            curvature[broken | ~np.isfinite(layout.total(curvature.sum(axis=(-2, -1))))] = 0
         return Local(ssr, square, curvature, np.full(len(ssr), order > 1))
 
 
-class _Piece(NamedTuple):
-    """Some variants of a problem, on some of its rows."""
-
-    mean: Mean
-    y: FloatArray
-    root_counts: FloatArray | None
-    whitening: Whitening
-
-
-def _product(a: FloatArray | None, b: FloatArray | None) -> FloatArray | None:
-    return b if a is None else a if b is None else a * b
-
-
-def _sums(
-    piece: _Piece, theta: FloatArray, order: int, careful: bool, linear_only: bool, limits: bool
-) -> tuple[FloatArray, FloatArray, bool, bool]:
-    """Return a piece's `square` and `curvature`, whether finite, and whether `limits` may help."""
-    mean, y, factor, whitening = piece
-    # Refits begin at one point, which the caller says by broadcasting it.
-    jet = mean.jet(
-        theta if theta.strides[0] else theta[:1], order, limits=limits, linear_only=linear_only
-    )
-    width = 0 if order == 0 else int(mean.linear.sum()) if linear_only else mean.nparams
-    matrix = np.empty((width + 1, len(theta), mean.nobs)).transpose(1, 0, 2)
-    mean.fill_jacobian(jet, matrix)
-    resid = np.subtract(y, jet.value, out=matrix[:, -1])
-    if limits and factor is not None:
-        # The mean may well be undefined on a row that is no longer there.
-        deleted = factor == 0
-        np.copyto(matrix, 0, where=deleted[:, None])
-        jet = jet._replace(second={k: np.where(deleted, 0, v) for k, v in jet.second.items()})
-    if whitening.mixing or whitening.loss:
-        matrix, curvature = _mixed_sums(piece, jet, matrix, order > 1)
-    else:
-        weights = _product(whitening.factor, factor)
-        if weights is not None:
-            matrix *= weights[..., None, :]
-        if order > 1:
-            curvature = mean.curvature(jet, resid if weights is None else resid * weights)
-        else:
-            curvature = np.zeros((width, width, len(theta))).T
-    square = qr_triangle(matrix.transpose(0, 2, 1)) if careful else _gram(matrix)
-    if math.isfinite(square.sum() + curvature.sum()):
-        return square, curvature, True, False
-    broken = ~np.isfinite(square.sum(axis=(1, 2)) + curvature.sum(axis=(1, 2)))
-    defined = np.abs(resid[broken]) < 1e150
-    if factor is not None:
-        defined |= factor[broken] == 0
-    return square, curvature, False, bool(defined.all(axis=1).any())
-
-
-def _mixed_sums(
-    piece: _Piece, jet: Jet, matrix: FloatArray, curved: bool
+def gradient_and_norms(
+    local: Local, careful: bool, layout: Layout
 ) -> tuple[FloatArray, FloatArray]:
-    """Return [Z r] and the curvature, under a mixing or a loss.
-
-    A loss is least squares in residuals that are shrunk until their squares are 2 rho.
-    """
-    whitening, counts = piece.whitening, piece.root_counts
-    matrix = whitening(matrix)
-    white, jacobian = matrix[:, -1].copy(), matrix[:, :-1]
-    curvature = np.zeros((len(matrix), jacobian.shape[1], jacobian.shape[1]))
-    times = 1.0 if counts is None else np.square(counts)
-    pull = white * times
-    if loss := whitening.loss:
-        weights, shrinkage = loss.weights(white), loss.shrinkage(white)
-        stretch, pull = weights / shrinkage, pull * weights
-        if curved:
-            excess = (np.square(stretch) - loss.slopes(white)) * times
-            curvature += (jacobian * excess[:, None]) @ jacobian.transpose(0, 2, 1)
-        jacobian *= stretch[:, None]
-        matrix[:, -1] *= shrinkage
-    if counts is not None:
-        matrix *= alike(counts, matrix)
-    if curved:
-        curvature += piece.mean.curvature(jet, whitening.transposed(pull))
-    return matrix, curvature
-
-
-def _gram(matrix: FloatArray) -> FloatArray:
-    size, width, nobs = matrix.shape
-    if width > 6 or size * nobs < 1500:
-        return matrix @ matrix.transpose(0, 2, 1)
-    # For so few columns, separate dot products take half the time of a matrix product.
-    square = np.empty((width, width, size))
-    for i in range(width):
-        for j in range(i + 1):
-            square[i, j] = square[j, i] = row_dots(matrix[:, i], matrix[:, j])
-    return square.T
-
-
-def gradient_and_norms(local: Local, careful: bool) -> tuple[FloatArray, FloatArray]:
     """Return Z'r and the lengths of the columns of Z, each (B, p)."""
     square = local.square
     if careful:
-        gradient = np.einsum("bij,bi->bj", square[:, :, :-1], square[:, :, -1])
-        return gradient, column_norms(square[:, :, :-1])
-    return square[:, :-1, -1], np.sqrt(square.diagonal(0, 1, 2)[:, :-1])
+        gradient = np.einsum("...ij,...i->...j", square[..., :-1], square[..., -1])
+        return layout.collect(gradient), layout.norms(square)
+    squares = layout.collect(square.diagonal(0, -2, -1)[..., :-1])
+    return layout.collect(square[..., :-1, -1]), np.sqrt(squares)

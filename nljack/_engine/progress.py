@@ -26,6 +26,7 @@ class Settings(NamedTuple):
     project: bool = False  # solve for the linear parameters exactly at every trial point
     undamped: bool = False  # plain Gauss-Newton: take every step
     least_change: float = -1.0  # give up when steps change the sum of squares by no more than this
+    blocks: bool = True  # work block by block, if the problem has any
 
 
 @dataclass

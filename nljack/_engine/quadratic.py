@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, some
-from nljack._engine.linalg import principal_axes, solve_symmetric
+from nljack._engine.linalg import WHOLE, Layout
 from nljack._engine.problem import Local
 
 # Normal equations are trusted while each pivot keeps this share of its diagonal element.
@@ -42,65 +42,73 @@ class Quadratic(NamedTuple):
     safe: float  # the least trusted ratio of pivot to size
     flat: BoolArray  # some change in the parameters changes nothing
     ridge: BoolArray  # no slope along a direction that curves down
+    layout: Layout
 
     def solve(self, matrix: FloatArray) -> Step:
         """Return the step of the model with this matrix."""
-        u, pivots = solve_symmetric(matrix, self.gradient)
+        u, pivots = self.layout.solve(matrix, self.gradient)
         return Step(u, (u * self.gradient).sum(axis=1), (pivots / self.size).min(axis=1))
 
     def step(self, u: FloatArray) -> FloatArray:
         """Return the change in the parameters for u."""
-        return u if self.basis is None else np.einsum("bij,bj->bi", self.basis, u)
+        return u if self.basis is None else self.layout.step(self.basis, u)
 
     def metric(self, scale: FloatArray) -> FloatArray:
         """Return the matrix of the squared length of scale * step."""
         if self.basis is None:
-            return np.asarray(np.square(scale.T) * np.eye(scale.shape[1])[:, :, None]).T
-        scaled = self.basis * scale[:, :, None]
-        return scaled.transpose(0, 2, 1) @ scaled
+            return self.layout.diagonal(np.square(scale))
+        scaled = self.layout.diagonal(scale).diagonal(0, -2, -1)[..., None] * self.basis
+        return scaled.swapaxes(-2, -1) @ scaled
+
+    def form(self, matrix: FloatArray, u: FloatArray) -> FloatArray:
+        """Return u' matrix u."""
+        slots = self.layout.spread(u)
+        return self.layout.total(np.einsum("...i,...ij,...j->...", slots, matrix, slots))
 
 
-def from_gram(local: Local, held: BoolArray) -> Quadratic:
+def _neither(marked: BoolArray, layout: Layout) -> BoolArray:
+    """Return the entries of a matrix whose row and column are both not `marked` (B, p)."""
+    slots = layout.spread(marked)
+    return np.asarray(~(slots[..., None, :] | slots[..., None]))
+
+
+def from_gram(local: Local, held: BoolArray, layout: Layout) -> Quadratic:
     """Return the models in the parameters themselves: cheap, and enough when well conditioned."""
-    gradient, gauss, curvature = (
-        local.square[:, :-1, -1],
-        local.square[:, :-1, :-1],
-        local.curvature,
-    )
+    gradient = layout.collect(local.square[..., :-1, -1])
+    gauss, curvature = local.square[..., :-1, :-1], local.curvature
     if some(held):
-        both = ~(held[:, None] | held[:, :, None])
+        both = _neither(held, layout)
         gradient, curvature = gradient * ~held, curvature * both
-        gauss = gauss * both + held[:, None] * np.eye(held.shape[1])
+        gauss = gauss * both + layout.diagonal(held)
     never = np.zeros(len(held), dtype=bool)
-    size = gauss.diagonal(0, 1, 2)
-    return Quadratic(gradient, gauss, gauss - curvature, None, size, _SAFE_PIVOT, never, never)
+    size, newton = layout.collect(gauss.diagonal(0, -2, -1)), gauss - curvature
+    return Quadratic(gradient, gauss, newton, None, size, _SAFE_PIVOT, never, never, layout)
 
 
-def curvature_scale(local: Local) -> FloatArray:
+def curvature_scale(local: Local, layout: Layout = WHOLE) -> FloatArray:
     """Return a scale for parameters, such as `a` in a^2 at 0, that act only at second order."""
-    return np.asarray(np.sqrt(np.abs(np.einsum("bii->bi", local.curvature))))
+    return np.asarray(np.sqrt(np.abs(layout.collect(local.curvature.diagonal(0, -2, -1)))))
 
 
-def from_triangle(local: Local, held: BoolArray, tolerance: float) -> Quadratic:
+def from_triangle(local: Local, held: BoolArray, tolerance: float, layout: Layout) -> Quadratic:
     """Return the models along the Jacobian's principal axes, which never squares its condition."""
     # A column that has merely faded keeps its own scale, or a plateau would pass for a minimum.
-    vanished = ~local.square[:, :, :-1].any(axis=1)
-    axes = principal_axes(local.square, held, vanished * curvature_scale(local))
-    eye = np.eye(held.shape[1])
+    vanished = layout.collect(np.abs(local.square[..., :-1]).sum(axis=-2)) == 0
+    axes = layout.axes(local.square, held, vanished * curvature_scale(local, layout), tolerance)
     gradient = axes.singular * axes.along
-    gauss = np.square(axes.singular)[:, None] * eye
-    bend = axes.basis.transpose(0, 2, 1) @ local.curvature @ axes.basis
+    gauss = layout.diagonal(np.square(axes.singular))
+    bend = axes.basis.swapaxes(-2, -1) @ local.curvature @ axes.basis
     newton = gauss - bend
     flat = np.zeros(len(held), dtype=bool)
     null = axes.singular < tolerance
     if some(null):
-        still = null & (np.abs(np.einsum("bii->bi", bend)) < FLAT)
-        flat = still.any(axis=1)
+        still = null & (np.abs(layout.collect(bend.diagonal(0, -2, -1))) < FLAT)
+        flat = np.asarray(still.any(axis=1))
         gradient = gradient * ~null
-        gauss = gauss + null[:, None] * eye
-        newton = newton * ~(still[:, None] | still[:, :, None]) + still[:, None] * eye
-    ridge = np.zeros(len(held), dtype=bool)
-    return Quadratic(gradient, gauss, newton, axes.basis, np.ones(held.shape), 0.0, flat, ridge)
+        gauss = gauss + layout.diagonal(null)
+        newton = newton * _neither(still, layout) + layout.diagonal(still)
+    ridge, size = np.zeros(len(held), dtype=bool), np.ones(held.shape)
+    return Quadratic(gradient, gauss, newton, axes.basis, size, 0.0, flat, ridge, layout)
 
 
 def leave_ridges(
@@ -110,6 +118,8 @@ def leave_ridges(
 
     Also return which `suspect` problems curve down by no more than rounding.
     """
+    if model.layout is not WHOLE:  # a ridge then ends as a saddle, which `refit` tries again whole
+        return model, suspect & (model.solve(model.newton).pivot > -_LEVEL)
     which = np.flatnonzero(suspect & np.isfinite(model.newton).all(axis=(1, 2)))
     values, vectors = np.linalg.eigh(model.newton[which])
     down, direction = -values[:, 0], vectors[:, :, 0]

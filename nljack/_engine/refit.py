@@ -53,6 +53,10 @@ def solve(
         projected = careful._replace(project=bool(mean.linear.any()))
         again = iterate(batch.take(which), outcome.theta[which], free[which], projected, trace)
         outcome.put(which, again)
+        if batch.problem.blocks and len(which := np.flatnonzero(outcome.status == Status.SADDLE)):
+            whole = projected._replace(blocks=False)
+            again = iterate(batch.take(which), outcome.theta[which], free[which], whole, trace)
+            outcome.put(which, again)
     if mean.expression.switches:
         which = unfinished()
         which = which[np.isfinite(outcome.ssr[which])]

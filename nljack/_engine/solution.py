@@ -56,7 +56,7 @@ def linearise(batch: Batch, theta: FloatArray, tolerance: float | None = None) -
         local = batch.local(theta, 2, careful=True)
         held = _held(problem, local.square, theta)
         axes = principal_axes(local.square, held, curvature_scale(local))
-        rises = -np.einsum("bij,bik,bkj->bj", axes.basis, local.curvature, axes.basis)
+        rises = -np.einsum("bij,bij->bj", axes.basis, local.curvature @ axes.basis)
         folds = (rises > FLAT) & (np.square(axes.singular) < 1e-9 * rises) & (tolerance is None)
         stationary = folds.copy()
         if folds.any():

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, Self, cast
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray, every, some
+from nljack._engine.linalg import WHOLE, Layout
 from nljack._engine.outcome import REASONS, Outcome, Status
 from nljack._engine.problem import Batch, Local, Problem, gradient_and_norms
 from nljack._engine.progress import MOST_IDLE, MOST_REJECTIONS, Settings, State, taken
@@ -77,6 +78,26 @@ def iterate(
 
     `trace` is told each point that the first problem moves to.
     """
+    if not isinstance(objective, Batch):
+        return _iterate(objective, WHOLE, start, free, settings, trace)
+    batch = objective.in_blocks() if settings.blocks else objective
+    if len(lots := batch.lots(len(start))) == 1:
+        return _iterate(batch, batch.layout, start, free, settings, trace)
+    free, parts = np.broadcast_to(free, start.shape), []
+    for lot in lots:
+        told = None if lot.start else trace
+        parts.append(_iterate(batch.take(lot), batch.layout, start[lot], free[lot], settings, told))
+    return Outcome.join(parts)
+
+
+def _iterate(
+    objective: Objective,
+    layout: Layout,
+    start: FloatArray,
+    free: BoolArray,
+    settings: Settings,
+    trace: Trace | None,
+) -> Outcome:
     problem, size = objective.problem, len(start)
     outcome = Outcome(np.array(start), np.full(size, np.inf), np.zeros(size, dtype=np.intp))
     if not size:
@@ -86,7 +107,8 @@ def iterate(
         if trace:
             trace(state.theta[0], state.local.ssr[0])
         for iteration in range(settings.maxiter + 1):
-            ended, plan = _plan(problem, state, settings, iteration == settings.maxiter, outcome)
+            last = iteration == settings.maxiter
+            ended, plan = _plan(problem, layout, state, settings, last, outcome)
             if plan is None:
                 break
             if some(ended):
@@ -130,13 +152,13 @@ def _visit(
 
 
 def _plan(
-    problem: Problem, state: State, settings: Settings, last: bool, out: Outcome
+    problem: Problem, layout: Layout, state: State, settings: Settings, last: bool, out: Outcome
 ) -> tuple[BoolArray, _Plan | None]:
     """Record the problems that have ended, and choose a step for the others, if there are any."""
-    gradient, norms = gradient_and_norms(state.local, settings.careful)
+    gradient, norms = gradient_and_norms(state.local, settings.careful, layout)
     held = held_parameters(problem, state, gradient)
     limits, stuck = limits_at(problem, state, norms, settings), state.stuck
-    model = local_model(problem, state, held, settings)
+    model = local_model(problem, state, held, settings, layout)
     steps = candidate_steps(model, state, limits.fall, stuck, settings)
 
     stuck |= has_no_step(state, steps)

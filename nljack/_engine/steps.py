@@ -6,6 +6,7 @@ import numpy as np
 
 from nljack._common import BoolArray, FloatArray, every, some
 from nljack._engine import quadratic
+from nljack._engine.linalg import Layout
 from nljack._engine.problem import Problem
 from nljack._engine.progress import Settings, State
 from nljack._engine.quadratic import Quadratic, Step
@@ -31,11 +32,13 @@ def held_parameters(problem: Problem, state: State, gradient: FloatArray) -> Boo
     return state.fixed | np.where(gradient > 0, theta >= problem.upper, theta <= problem.lower)
 
 
-def local_model(problem: Problem, state: State, held: BoolArray, settings: Settings) -> Quadratic:
+def local_model(
+    problem: Problem, state: State, held: BoolArray, settings: Settings, layout: Layout
+) -> Quadratic:
     """Return the quadratic models of the sum of squares in the parameters that are not `held`."""
     if settings.careful:
-        return quadratic.from_triangle(state.local, held, problem.rank_tolerance)
-    return quadratic.from_gram(state.local, held)
+        return quadratic.from_triangle(state.local, held, problem.rank_tolerance, layout)
+    return quadratic.from_gram(state.local, held, layout)
 
 
 def candidate_steps(
@@ -56,7 +59,7 @@ def candidate_steps(
         level = convex | barely_concave
     gauss = model.solve(model.gauss)
     if not every(convex):
-        matrix = np.where(convex[:, None, None], matrix, model.gauss)
+        matrix = np.where(convex, matrix.T, model.gauss.T).T
         best = _either(convex, newton, gauss)
     return Candidates(model, matrix, best, gauss, convex, level, gauss.pivot > model.safe)
 
@@ -77,7 +80,6 @@ def _either(first: BoolArray, one: Step, other: Step) -> Step:
 
 def damped(steps: Candidates, damping: FloatArray, scale: FloatArray) -> Step:
     """Return the Levenberg-Marquardt step, which pays `damping` for its length in `scale`."""
-    penalty = steps.model.metric(scale)
-    penalty *= damping[:, None, None]
+    penalty = (steps.model.metric(scale).T * damping).T
     u, fall, pivot = steps.model.solve(steps.matrix + penalty)
-    return Step(u, fall + np.einsum("bi,bij,bj->b", u, penalty, u), pivot)
+    return Step(u, fall + steps.model.form(penalty, u), pivot)

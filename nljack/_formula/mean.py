@@ -6,7 +6,7 @@ a sub-model, a linear combination of several that differs by row.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,9 @@ from nljack._formula.numeric import recording
 from nljack._formula.operations import Value
 from nljack._formula.program import Functions, Inputs, Precisions, Program
 from nljack._formula.structure import width_name
+
+# Measured: picking a coefficient for each row takes as long as a product with this many columns.
+_SPARSE = 16
 
 
 class Link(NamedTuple):
@@ -78,6 +81,31 @@ class Mean:
     def _bound(self) -> dict[tuple[int, bool, bool], tuple[Plan, Evaluate]]:
         return {}
 
+    @cached_property
+    def touches(self) -> list[int]:
+        """The most coefficients that each of the formula's parameters takes in any one row."""
+        counts = (np.count_nonzero(self._design(j), axis=1) for j in range(len(self.slices)))
+        return [int(count.max(initial=1)) for count in counts]
+
+    @cached_property
+    def _entries(self) -> dict[int, tuple[IntArray, FloatArray]]:
+        return {}
+
+    def entries(self, j: int) -> tuple[IntArray, FloatArray]:
+        """Return the coefficients that parameter `j` takes in each row, and their multiples.
+
+        Both are (touches[j], n), and a row that has fewer is padded with multiples of 0.
+        """
+        if j not in self._entries:
+            design = self._design(j)
+            rows, columns = np.nonzero(design)
+            place = np.arange(len(rows)) - np.searchsorted(rows, rows)
+            values = np.zeros((self.touches[j], self.nobs))
+            where = np.zeros(values.shape, dtype=np.intp)
+            where[place, rows], values[place, rows] = columns, design[rows, columns]
+            self._entries[j] = where + self.slices[j].start, values
+        return self._entries[j]
+
     def take(self, rows: slice | IntArray) -> "Mean":
         """Return the mean on some of the rows."""
         inputs = {name: v[rows] if np.ndim(v) else v for name, v in self.inputs.items()}
@@ -113,9 +141,17 @@ class Mean:
                 found.append(part.T.copy() if paired else part.copy())
                 continue
             design, offset = self.links[j]
-            linked = np.einsum("nk,nk->n", part, design)[None] if paired else part @ design.T
+            linked = np.einsum("nk,nk->n", part, design)[None] if paired else self.linked(j, theta)
             found.append(linked + offset)
         return found
+
+    def linked(self, j: int, theta: FloatArray) -> FloatArray:
+        """Return what the coefficients `theta` (B, p) add to parameter `j`, shape (B, n)."""
+        design = self._design(j)
+        if design.shape[1] < _SPARSE or design.shape[1] < _SPARSE * self.touches[j]:
+            return theta[:, self.slices[j]] @ design.T
+        terms = zip(*self.entries(j), strict=True)
+        return reduce(np.add, (theta.take(where, axis=1) * values for where, values in terms))
 
     def level(self, j: int, values: FloatArray) -> FloatArray:
         """Return the coefficients (B, k) that give parameter `j` each of `values` in every row."""
