@@ -296,6 +296,7 @@ class NonlinearModel:
         errors: Errors = "normal",
         df: float | None = None,
         rng: Seed = None,
+        error_params: ByParameter | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Return responses drawn around the curve at given parameters.
 
@@ -312,6 +313,9 @@ class NonlinearModel:
             ``errors(rng, size)``; or values to resample.
         df : float, optional
         rng : int or Generator, optional
+        error_params : dict, Series or sequence, optional
+            Values for the parameters of the model's `sd` and `correlation`, which then shape the
+            errors; ``{}`` if they have none. Without it, errors are as `sigma` and `errors` say.
 
         Returns
         -------
@@ -325,7 +329,8 @@ class NonlinearModel:
         >>> model.simulate([60, 0.04], sigma=2, nsim=100, rng=0).shape
         (15, 100)
         """
-        source = simulation.simulator(self._spec, self._problem, params, sigma, errors, df)
+        truth = simulation.Truth(params, sigma, errors, df, error_params)
+        source = simulation.simulator(self._spec, self._problem, truth)
         return simulation.samples(self._spec, source, nsim, rng)
 
     def coverage(
@@ -338,7 +343,7 @@ class NonlinearModel:
         methods: CoverageMethod | Sequence[CoverageMethod] | None = None,
         errors: Errors = "normal",
         df: float | None = None,
-        cov_type: CovType = "nonrobust",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, object] | None = None,
         use_t: bool | None = True,
         center: Center = "jackknife",
@@ -348,20 +353,24 @@ class NonlinearModel:
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        error_params: ByParameter | None = None,
+        loss: LossKind = "squares",
+        loss_kwds: Mapping[str, object] | None = None,
+        reml: bool = True,
     ) -> pd.DataFrame:
         """Measure by simulation how often each kind of interval holds the truth, for this design.
 
         Parameters
         ----------
-        params, sigma, nsim, errors, df, rng
+        params, sigma, nsim, errors, df, rng, error_params
             The truth and its errors, as for `simulate`, which gives the same samples for the
-            same `nsim` and `rng`. Each sample is fitted from the truth.
+            same `nsim` and `rng`. Each sample is fitted from the truth, as the model declares.
         alpha : float
         methods : list of str, optional
             Some of "likelihood", "wald" and the kinds of jackknife; by default all.
-        cov_type, cov_kwds, use_t
+        cov_type, cov_kwds, use_t, loss, loss_kwds, reml
             As in `fit`. With clusters the jackknives delete whole clusters, so the weighted
-            kinds are left out.
+            kinds are left out; under a correlation without groups, all are.
         center, ddof
             For the jackknives, as in `JackknifeResults.conf_int` and `NLResults.jackknife`.
         singular : {"keep", "drop"}
@@ -388,9 +397,9 @@ class NonlinearModel:
         >>> table["joint"].round(2).to_dict()
         {'likelihood': 0.94, 'exact': 0.9}
         """
-        spec = self._spec
-        source = simulation.simulator(spec, self._problem, params, sigma, errors, df)
-        recipe = cov_options.recipe(spec, cov_type, cov_kwds, use_t)
+        spec, truth = self._spec, simulation.Truth(params, sigma, errors, df, error_params)
+        choices = fitting.Choices(cov_type, cov_kwds, use_t, loss, loss_kwds, reml)
+        how, runner = fitting.estimator(spec, choices), Runner(n_jobs, progress)
         request = simulation.Request(
             nsim=nsim,
             alpha=alpha,
@@ -401,7 +410,7 @@ class NonlinearModel:
             relabel=relabel,
             rng=rng,
         )
-        return simulation.coverage(spec, source, recipe, request, Runner(n_jobs, progress))
+        return simulation.coverage(spec, self._problem, truth, how, request, runner)
 
 
 def _unpickle(data: bytes, functions: Functions) -> NonlinearModel:

@@ -15,7 +15,7 @@ from nljack._common import Seed, T, check_alpha, check_choice
 from nljack._display import frames
 from nljack._engine.jobs import Runner
 from nljack._engine.solver import Status
-from nljack._fitted import check_notes, cov_options, fit_summary, fitting, reweighting
+from nljack._fitted import check_notes, fit_summary, fitting, reweighting
 from nljack._fitted.context import Context
 from nljack._fitted.goodness import Goodness, goodness
 from nljack._geometry import leverage
@@ -35,6 +35,7 @@ from nljack._plain import archive
 from nljack._plain.pickles import State, stored
 from nljack._prediction import curves, inverse, prediction
 from nljack._search.fit import Options
+from nljack._simulation import simulation
 from nljack._simulation.bootstrap import BootstrapResults
 from nljack._storage import saved
 from nljack._types import (
@@ -520,7 +521,8 @@ class NLResults:
         kind : {"residual", "case", "wild", "parametric"}
             Resample the weighted residuals, centred and scaled by sqrt(n / df_resid); resample
             whole rows; flip the sign of each residual over sqrt(1 - leverage); or draw normal
-            errors.
+            errors. Residuals are whitened, and each refit estimates the error model afresh. A
+            model's `groups` are resampled or flipped whole.
         n_resamples : int
         rng : int or Generator, optional
         func, n_jobs, progress
@@ -542,9 +544,11 @@ class NLResults:
         )
 
     def coverage(self, nsim: int = 1000, **options: Any) -> pd.DataFrame:
-        """Return `NonlinearModel.coverage` at the estimate, its residual scale and its `cov_type`.
+        """Return `NonlinearModel.coverage` at this fit's estimates, with its options.
 
-        `options` are that method's keyword arguments, and may include another `sigma`.
+        Errors are normal, from the fitted `sd` and `correlation`. For `groups` alone, each group's
+        residuals are multiplied by one normal number. `options` are that method's keyword
+        arguments, and may include another `sigma`.
 
         Examples
         --------
@@ -553,16 +557,8 @@ class NLResults:
         >>> res.coverage(methods="wald", rng=0)["joint"].round(2).to_dict()
         {'wald': 0.94}
         """
-        defaults = {"sigma": np.sqrt(self._context.wald.variance), "use_t": self.use_t}
-        if "cov_type" not in options:
-            if not callable(options.get("errors")):
-                remedy = "Describe them with sigma=, or with a function as errors=."
-                self._context.check_errors("The simulation", "sigma" not in options, remedy)
-            defaults |= {
-                "cov_type": self.cov_type,
-                "cov_kwds": cov_options.as_keywords(self._context.recipe),
-            }
-        return self._model.coverage(self.params, nsim=nsim, **defaults | options)
+        arguments: dict[str, Any] = simulation.like_fit(self._context, options)
+        return self._model.coverage(self.params, nsim=nsim, **arguments)
 
     def reweight(self, groups: ByRow) -> "NLResults":
         """Fit again with each group weighted by its own residual variance (Hinkley, 1977).

@@ -1,5 +1,6 @@
 """Everything the user said about a model, checked and bound to the rows in use."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -339,6 +340,12 @@ class Specification:
     def with_weights(self, weights: FloatArray) -> "Specification":
         """Return the same model with other weights, given for all the table's rows."""
         return self._changed(weights, self.excluded)
+
+    def with_response(self, y: FloatArray) -> "Specification":
+        """Return the same model for a simulated response. Its table still has the real one."""
+        other = copy.copy(self)
+        other.y = y
+        return other
 
     def without(self, rows: BoolArray) -> "Specification":
         """Return the same model with some of the rows in use counted as missing."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nljack._binding.specification import Specification
-from nljack._common import FloatArray, warn
+from nljack._common import FloatArray, IntArray, warn
 from nljack._display.frames import by_name
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Status
@@ -60,6 +60,20 @@ class Context:
     def heeds_covariance(self) -> bool:
         """Whether profiles allow for the covariance, as with anything declared, CR2 or CR3."""
         return bool(self.errors) or not self.spec.errors.is_plain or self.recipe.is_adjusted
+
+    @cached_property
+    def clusters(self) -> IntArray | None:
+        """The groups that resampling keeps whole: the covariance's if they hold the model's."""
+        own, given = self.spec.errors.codes, self.recipe.groups if self.heeds_covariance else None
+        if own is None or given is None:
+            return given if own is None else own
+        return given if len(np.unique(own * len(own) + given)) == own.max() + 1 else own
+
+    @property
+    def rests_on_clusters(self) -> bool:
+        """Whether the rows of those may be dependent even once they are whitened."""
+        described = self.spec.errors.correlation is not None and self.recipe.groups is None
+        return self.clusters is not None and not described
 
     @cached_property
     def cutoffs(self) -> Cutoffs:
@@ -141,8 +155,15 @@ class Context:
         return quantity_notes(self.solution, method, names, gradient, self.spec.index)
 
     def check_errors(self, what: str, equal_variances: bool, remedy: str = "") -> list[str]:
+        """Do as `check_draws` does, for a method that follows `cutoffs` and `clusters`."""
+        return [] if self.heeds_covariance else self.check_draws(what, equal_variances, remedy)
+
+    def check_draws(self, what: str, equal_variances: bool, remedy: str = "") -> list[str]:
         """Warn if the `cov_type` denies that the errors are as `what` assumes; return the note."""
-        if self.heeds_covariance:
+        # Under a loss, HC3 is for the loss's own weights.
+        if self.rests_on_clusters or (
+            self.errors and self.errors.loss and self.recipe.kind == "HC3"
+        ):
             return []
         found = notes.unheeded(self.recipe, what, equal_variances, remedy)
         for note in found:

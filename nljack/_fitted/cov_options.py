@@ -1,6 +1,7 @@
 """Check `cov_type` and `cov_kwds`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, get_args
 
 import numpy as np
@@ -63,16 +64,23 @@ def recipe(spec: Specification, cov_type: str, cov_kwds: Any, use_t: bool | None
     )
 
 
-def undefined_rows(context: Context) -> BoolArray:
+def _undefined_rows(context: Context) -> BoolArray:
     """Return the rows for which the covariance would divide by 1 - leverage = 0."""
     if context.recipe.kind not in ("HC2", "HC3"):
         return np.zeros(len(context.spec.index), dtype=bool)
     return is_indispensable(tangent_leverage(context.solution.q))
 
 
+def defined(context: Context) -> Context:
+    """Return the fit with the usual covariance in place of such a one, which it did not ask for."""
+    if not _undefined_rows(context).any():
+        return context
+    return replace(context, recipe=context.recipe._replace(kind="nonrobust"))
+
+
 def check_defined(context: Context) -> None:
     """Refuse such a covariance."""
-    if (alone := undefined_rows(context)).any():
+    if (alone := _undefined_rows(context)).any():
         raise FitError(
             f"cov_type={context.recipe.kind!r} is undefined, as leverage is 1 in "
             f"{rows_phrase(context.spec.index[alone])}. Use the default cov_type, or drop the "

@@ -61,6 +61,11 @@ def estimator(spec: Specification, choices: Choices) -> Estimator:
             f"The scale cannot be known while {spec.errors.names[0]!r} in sd is estimated. Let the "
             "scale be estimated too, or put numbers in sd."
         )
+    if len(spec.index) <= len(spec.labels) + structure.size:
+        raise DataError(
+            f"{len(spec.index)} rows are too few for {len(spec.labels)} parameter(s), sigma and "
+            f"{listing(spec.errors.names)}. Add data, or simplify sd or correlation."
+        )
     recipe = cov_options.recipe(spec, cov_type, choices.cov_kwds, use_t)
     needed = rule or structure.spread or structure.is_correlated
     return Estimator(noise if needed else None, recipe, choices.cov_type is None)
@@ -112,7 +117,7 @@ def fit(
 ) -> Context:
     """Fit `problem`, which `spec` poses, from `start`. Any warnings wait in the context."""
     if how.noise:
-        _check_possible(spec, how.noise, options)
+        _check_method(options)
     plain = options._replace(tol=None) if how.noise else options
     found, errors = search.fit(problem, start, plain, rng), None
     if found is None:
@@ -124,20 +129,15 @@ def fit(
         except noise_fit.UndefinedSpreadError as error:
             raise spec.errors.undefined_spread(spec.index[error.rows]) from None
     context = Context(spec, found, how.recipe, errors)
-    if how.implied and cov_options.undefined_rows(context).any():
-        return Context(spec, found, how.recipe._replace(kind="nonrobust"), errors)
+    if how.implied:
+        return cov_options.defined(context)
     cov_options.check_defined(context)
     return context
 
 
-def _check_possible(spec: Specification, noise: Noise, options: search.Options) -> None:
+def _check_method(options: search.Options) -> None:
     if options.undamped:
         raise InputError(
             "method='gauss-newton' is the textbook iteration for least squares, with at most "
             "weights. With sd, correlation or loss, leave method unset."
-        )
-    if len(spec.index) <= len(spec.labels) + noise.structure.size:
-        raise DataError(
-            f"{len(spec.index)} rows are too few for {len(spec.labels)} parameter(s), sigma and "
-            f"{listing(spec.errors.names)}. Add data, or simplify sd or correlation."
         )

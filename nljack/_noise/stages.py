@@ -36,7 +36,7 @@ def settle(
     effort: Effort,
     trace: Trace | None = None,
 ) -> Settled:
-    """Fit every variant from `start`. The S-estimate of an MM-estimate starts from `pilot` (p,)."""
+    """Fit every variant from `start`. The S-estimate of an MM-estimate starts from `pilot`."""
     if noise.rule is None or noise.rule.scale != "S":
         return alternate(noise, batch, start, free, effort, trace)
     astray = np.zeros(len(start.theta), dtype=bool)

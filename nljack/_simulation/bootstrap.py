@@ -7,18 +7,27 @@ import numpy as np
 import pandas as pd
 
 from nljack._binding.values import positions
-from nljack._common import FloatArray, Seed, check_alpha, check_choice, check_count, generator, warn
+from nljack._common import (
+    FloatArray,
+    Seed,
+    check_alpha,
+    check_choice,
+    check_count,
+    gathered,
+    generator,
+    warn,
+)
 from nljack._display import frames
 from nljack._engine.jobs import Runner, check_size
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import Estimate
-from nljack._fitted.notes import failure_note, unseen_notes
+from nljack._fitted.notes import failure_note
 from nljack._fitted.support_notes import Method
 from nljack._jackknife.of_fit import Jackknives, Quantities, Request
 from nljack._jackknife.pseudovalues import mean_and_factor
 from nljack._plain.pickles import State, stored
 from nljack._search.labels import labelled_like
-from nljack._simulation import plots, resamples
+from nljack._simulation import plots, resamples, schemes
 from nljack._types import BootstrapInterval, BootstrapKind, Func, Selection
 from nljack.errors import InferenceWarning, RefitWarning
 
@@ -60,16 +69,9 @@ class BootstrapResults:
         quantities = Quantities.of(context, func)
         self._names, self._estimate = quantities.names, quantities.estimate
         self._gradient = quantities.gradient
-        alike = kind in ("residual", "parametric")
-        self._notes = context.check_errors(f"The {kind} bootstrap", equal_variances=alike)
-        if kind == "wild":
-            names = ("The wild bootstrap", "kind='residual'")
-            for note in unseen_notes(context.solution, None, context.spec.labels, *names):
-                self._notes.append(note)
-                warn(note, InferenceWarning)
-        fits = resamples.resampled_fits(
-            context.solution, kind, count, context.wald.variance, generator(rng), runner
-        )
+        scheme = schemes.scheme(context, kind)
+        self._notes = schemes.announce(context, scheme)
+        fits = resamples.resampled_fits(scheme, count, generator(rng), runner)
         fits = labelled_like(context.fit, fits)
         self._values, self._status, unknown = quantities.at(context, fits, folds=False)
         self._usable = np.where(unknown, np.nan, self._values)
@@ -91,8 +93,8 @@ class BootstrapResults:
         acceleration = vars(self).get("_acceleration")
         if acceleration is None and self._kind == "case" and self._func is not None:
             # Only this needs func, which may be a lambda: work it out now, and leave func behind.
-            deleted = self._context.shared(Jackknives).deleted_values(self._func, self._runner)
-            acceleration = resamples.case_acceleration(deleted)
+            with gathered():
+                acceleration = self._acceleration
         return {
             "context": self._context,
             "kind": self._kind,
@@ -162,9 +164,11 @@ class BootstrapResults:
     @cached_property
     def _acceleration(self) -> FloatArray:
         if self._kind != "case":
-            return resamples.error_acceleration(self._context.solution, self._kind, self._gradient)
+            scheme = schemes.scheme(self._context, self._kind)
+            return resamples.error_acceleration(scheme, self._gradient)
         # Not the pseudo-values: on a fold the jackknife gives none.
-        jackknife = self._context.shared(Jackknives).results(Request(func=self._func), self._runner)
+        request = Request(groups=self._context.clusters, func=self._func)
+        jackknife = self._context.shared(Jackknives).results(request, self._runner)
         return resamples.case_acceleration(jackknife.replicates.to_numpy())
 
     def conf_int(
@@ -231,8 +235,10 @@ class BootstrapResults:
             ("No. Failed", len(self.failed)),
         ]
         notes = [caveat.text for caveat in self._context.caveats] + self._notes + self._failures
+        if (clusters := self._context.clusters) is not None:
+            facts.append(("No. Groups", int(clusters.max()) + 1))
         if self._kind in ("wild", "case"):
-            method_used = Method(f"The {self._kind} bootstrap", deletes=self._kind == "case")
+            method_used = Method(f"The {self._kind} bootstrap", clusters, self._kind == "case")
             notes += self._context.support_notes(
                 method_used, self._names, self._gradient, self._spread.bse
             )

@@ -6,7 +6,7 @@ This is the study in section 5 of Fox, Hinkley and Larntz (1978), for any model 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, get_args
+from typing import NamedTuple, Protocol, get_args
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from nljack._engine.problem import Batch, Problem
 from nljack._engine.refit import scored, solve
 from nljack._engine.solution import Solution, Tangent, linearise
 from nljack._engine.solver import Outcome, Settings
+from nljack._engine.whitening import Whitening
 from nljack._fitted.covariance import Estimate, Recipe, Wald, covariance_factor
 from nljack._geometry import deletion
 from nljack._jackknife import exact, expansion
@@ -25,7 +26,7 @@ from nljack._jackknife.subsets import Deletions, kept_rows, plan_deletions
 from nljack._search import fit as main
 from nljack._simulation import likelihood_hits
 from nljack._simulation.resamples import SIMULATED, Chunk
-from nljack._types import CoverageMethod, Draw
+from nljack._types import Center, CoverageMethod, Draw
 from nljack.errors import InputError
 
 METHODS = get_args(CoverageMethod)
@@ -48,12 +49,16 @@ _SUSPICIOUS_DISTANCE = 1e6
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    """Responses around the curve at `truth`, with weighted errors `sigma * errors`."""
+    """Responses around the curve at `truth`, whose weighted errors `sigma` multiplies.
+
+    Before that they are `errors` with the `whitening` undone.
+    """
 
     problem: Problem
     truth: FloatArray
     sigma: FloatArray
     errors: Draw
+    whitening: Whitening
 
     def plan(self, count: int, rng: np.random.Generator) -> list[Chunk]:
         """Return chunks, small enough for every sample in one to be jackknifed together."""
@@ -69,9 +74,17 @@ class Simulator:
                 f"errors(rng, size) must return finite numbers of shape size = {shape}, "
                 f"but returned {errors.dtype} values of shape {errors.shape}."
             )
-        return self.problem.mean.values(self.truth[None]) + self.problem.unweigh(
-            self.sigma * errors
-        )
+        drawn = self.sigma * self.whitening.undo(errors.astype(float))
+        return self.problem.mean.values(self.truth[None]) + self.problem.unweigh(drawn)
+
+
+class Judged(Protocol):
+    """Samples whose fit converged."""
+
+    theta: FloatArray
+
+    def judge(self, method: str) -> tuple[FloatArray, int]:
+        """Return (B, p + 1) hits, which are NaN where there is no interval, and failed refits."""
 
 
 class Tally(NamedTuple):
@@ -93,7 +106,7 @@ class Study:
     methods: tuple[str, ...]
     alpha: float
     recipe: Recipe
-    center: str
+    center: Center
     ddof: float | None
     drop_singular: bool
     symmetries: list[FloatArray]
@@ -114,9 +127,8 @@ class Study:
         hits = [[np.empty((0, len(self.simulator.truth) + 1))] for _ in self.methods]
         failed = np.zeros(len(self.methods), dtype=np.intp)
         with np.errstate(all="ignore"):
-            fitted = self._fitted(self.simulator.sample(chunk))
-            kept = fitted.take(np.flatnonzero(~(fitted.singular & self.drop_singular)))
-            for samples in kept.by_rank():
+            kept, singular = self.judged(self.simulator.sample(chunk))
+            for samples in kept:
                 for m, method in enumerate(self.methods):
                     found, lost = samples.judge(method)
                     hits[m].append(found)
@@ -127,13 +139,23 @@ class Study:
             covered=(every == 1).sum(axis=1),
             answered=answered.sum(axis=1),
             complete=answered.all(axis=2).sum(axis=1),
-            fitted=each * len(kept.theta),
+            fitted=each * sum(len(samples.theta) for samples in kept),
             failed_refits=failed,
-            singular=each * fitted.singular.sum(),
+            singular=each * singular,
         )
 
-    def _fitted(self, y: FloatArray) -> "_Samples":
-        """Return those of the responses `y` (B, n) whose fit converges."""
+    def judged(self, y: FloatArray) -> tuple[list[Judged], int]:
+        """Return the responses `y` (B, n) whose fit converges, and how many are singular."""
+        fits = self.least_squares(y)
+        y, fits = y[fits.converged], fits.take(fits.converged)
+        theta = self.relabel(fits.theta)
+        tangent = linearise(Batch(self.simulator.problem, y), theta)
+        fitted = _Samples(self, y, theta, fits.ssr, tangent)
+        kept = fitted.take(np.flatnonzero(~(fitted.singular & self.drop_singular)))
+        return list(kept.by_rank()), int(fitted.singular.sum())
+
+    def least_squares(self, y: FloatArray) -> Outcome:
+        """Return the fit of each response, from the truth."""
         problem, truth = self.simulator.problem, self.simulator.truth
         settings = _AMONG_KINKS if problem.mean.expression.switches else SIMULATED
         free = np.ones(len(truth), dtype=bool)
@@ -146,9 +168,7 @@ class Study:
             ):
                 fits.theta[b], fits.ssr[b] = found.solution.theta, found.solution.ssr
                 fits.status[b] = found.status
-        y, fits = y[fits.converged], fits.take(fits.converged)
-        theta = self.relabel(fits.theta)
-        return _Samples(self, y, theta, fits.ssr, linearise(Batch(problem, y), theta))
+        return fits
 
     def relabel(self, theta: FloatArray) -> FloatArray:
         """Return the twin of each estimate that is labelled like the truth, within the bounds."""

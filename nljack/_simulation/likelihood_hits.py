@@ -6,7 +6,7 @@ A profile that is not near Wald's parabola gets a second look, still in a batch.
 any doubt, the limits themselves are found.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,8 +35,10 @@ class Fits:
     variance: FloatArray
     tangent: Tangent
 
-    def hits(self, truth: FloatArray, cutoff: float) -> FloatArray:
+    def hits(self, truth: FloatArray, cutoffs: FloatArray | float) -> FloatArray:
         """Return (B, p): 1 where an interval holds the truth, 0 where not, NaN if unknown."""
+        cutoffs = np.broadcast_to(cutoffs, self.theta.shape)
+        cutoff = cutoffs.ravel()
         sample, which = np.divmod(np.arange(self.theta.size), len(truth))
         there = np.broadcast_to(truth, (len(sample), len(truth)))
         found = self._profile(sample, which, there, self.theta[sample])
@@ -47,11 +49,12 @@ class Fits:
         if len(low):
             doubtful[low] = ~self._climbs_steadily(sample[low], which[low], found.take(low))
         if len(high):
-            doubtful[high] = self._may_be_lower(sample[high], which[high], truth, cutoff)
-        hits = inside.astype(float)
+            doubtful[high] = self._may_be_lower(sample[high], which[high], truth, cutoff[high])
+        hits = np.where(np.isnan(cutoff), np.nan, inside)
+        doubtful &= ~np.isnan(cutoff)
         for b in np.unique(sample[doubtful]):
             these = doubtful & (sample == b)
-            hits[these] = self._by_limits(int(b), which[these], truth, cutoff)
+            hits[these] = self._by_limits(int(b), which[these], truth, cutoffs[b])
         return hits.reshape(self.theta.shape)
 
     def _profile(
@@ -90,11 +93,10 @@ class Fits:
         return np.asarray((steps >= -_NEGLIGIBLE).all(axis=0) & same_signs)
 
     def _may_be_lower(
-        self, sample: IntArray, which: IntArray, truth: FloatArray, cutoff: float
+        self, sample: IntArray, which: IntArray, truth: FloatArray, cutoff: FloatArray
     ) -> BoolArray:
         """Return which profiles might get below `cutoff` at the truth in some other valley."""
-        assert self.batch.y is not None
-        problem = replace(self.batch.problem, y=self.batch.y[0])
+        problem = self.batch.variant(0)
         if problem.mean.expression.switches:
             return np.ones(len(sample), dtype=bool)
         # The other samples' estimates lie in the valleys that such data favour.
@@ -104,10 +106,12 @@ class Fits:
         found = minimise_rest(self.batch.take(sample), starts, ~held)
         return (self._tau(sample, found) <= cutoff) | (found.status > Status.SINGULAR)
 
-    def _by_limits(self, b: int, which: IntArray, truth: FloatArray, cutoff: float) -> FloatArray:
-        assert self.batch.y is not None
-        solution = Solution(replace(self.batch.problem, y=self.batch.y[b]), self.theta[b])
-        limits = Profiler(solution, float(self.variance[b])).limits(which, cutoff)
+    def _by_limits(
+        self, b: int, which: IntArray, truth: FloatArray, cutoff: FloatArray
+    ) -> FloatArray:
+        solution = Solution(self.batch.variant(b), self.theta[b])
+        profiler = Profiler(solution, float(self.variance[b]))
+        limits = np.vstack([profiler.limits(j, float(cutoff[j[0]])) for j in which[:, None]])
         beyond = (truth[which] < limits[:, 0]) | (truth[which] > limits[:, 1])
         # Only the limit on the truth's side of the estimate matters.
         facing = np.where(truth[which] < self.theta[b, which], *limits.T)

@@ -1,18 +1,21 @@
 """Bootstrap refits, and percentile and BCa intervals (Efron, 1987; Davison and Hinkley, 1997)."""
 
-from dataclasses import dataclass
-from typing import get_args
+from dataclasses import dataclass, replace
+from typing import NamedTuple, get_args
 
 import numpy as np
 
-from nljack._common import EPS, BoolArray, FloatArray
+from nljack._common import EPS, BoolArray, FloatArray, IntArray
 from nljack._distributions import normal_cdf, normal_quantile
 from nljack._engine.jobs import Runner, seeded_chunks
-from nljack._engine.problem import Batch, Problem
+from nljack._engine.problem import Batch
 from nljack._engine.refit import solve
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome, Settings
+from nljack._fitted.clusters import adjusted_resid
 from nljack._geometry.deletion import remaining_share
+from nljack._noise.estimate import FittedNoise
+from nljack._noise.many import SIMULATED_TOL
 from nljack._search.basins import Basins
 from nljack._types import BootstrapKind
 
@@ -24,73 +27,81 @@ SIMULATED = Settings(tol=1e-4)
 _ROUNDING = 16 * EPS
 
 
-def _errors(solution: Solution, kind: str, variance: float) -> FloatArray:
-    """Return the weighted residuals, scaled up to the size of the errors they stand for."""
-    resid = solution.resid
-    if kind == "residual":
-        return np.asarray((resid - resid.mean()) * np.sqrt(len(resid) / solution.df_resid))
-    if kind == "wild":
-        return np.nan_to_num(resid / np.sqrt(remaining_share(solution.q)))
-    return np.sqrt([variance])
+class Scheme(NamedTuple):
+    """How to resample a fit. `units` number the groups that go whole, if not each row.
+
+    A residual bootstrap exchanges the groups' residuals, place by place: `places` (G, size) has the
+    rows of each.
+    """
+
+    kind: str
+    white: Solution  # with the data's own residuals, whitened
+    variance: float  # of a parametric one's errors
+    errors: FittedNoise | None = None
+    units: IntArray | None = None
+    places: IntArray | None = None
+
+    def sizes(self) -> FloatArray:
+        """Return the whitened residuals, scaled up to the size of the errors they stand for."""
+        white, resid = self.white, self.white.resid
+        if self.kind not in ("residual", "wild"):
+            return np.sqrt([self.variance])
+        if self.units is not None:
+            resid = adjusted_resid(white.q, resid, self.units)
+            return resid if self.places is None else resid[self.places] - resid[self.places].mean(0)
+        if self.kind == "wild":
+            return np.nan_to_num(resid / np.sqrt(remaining_share(white.q)))
+        # Outliers would drag the mean, and a loss has already centred the rest.
+        centre = 0 if self.errors and self.errors.loss else resid.mean()
+        return np.asarray((resid - centre) * np.sqrt(len(resid) / white.df_resid))
 
 
-def resampled_fits(
-    solution: Solution,
-    kind: str,
-    count: int,
-    variance: float,
-    rng: np.random.Generator,
-    runner: Runner,
-) -> Outcome:
-    """Return the fits to `count` resamples; `variance` is that of a parametric one's errors."""
-    problem = solution.problem
-    errors = _errors(solution, kind, variance)
-    refit = _Refitter(
-        problem=problem,
-        start=solution.theta,
-        free=~solution.spare,
-        basins=Basins(solution),
-        kind=kind,
-        fitted=solution.fitted,
-        errors=errors,
-    )
-    return Outcome.join(
-        list(runner.map(refit, seeded_chunks(count, problem.nobs, rng), "bootstrap"))
-    )
+def resampled_fits(scheme: Scheme, count: int, rng: np.random.Generator, runner: Runner) -> Outcome:
+    """Return the fits to `count` resamples."""
+    held = scheme.errors.profiled if scheme.errors else scheme.white
+    refit = _Refitter(scheme, held, ~scheme.white.spare, Basins(held), scheme.sizes())
+    chunks = seeded_chunks(count, held.problem.nobs, rng)
+    return Outcome.join(list(runner.map(refit, chunks, "bootstrap")))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class _Refitter:
     """All that a worker needs to draw a chunk of resamples and refit them."""
 
-    problem: Problem
-    start: FloatArray
+    scheme: Scheme
+    held: Solution  # the fit, with its error model held
     free: BoolArray
     basins: Basins
-    kind: str
-    fitted: FloatArray
-    errors: FloatArray
+    sizes: FloatArray
 
     def __call__(self, chunk: Chunk) -> Outcome:
         size, seed = chunk
         batch = self._resamples(size, np.random.default_rng(seed))
-        starts = np.broadcast_to(self.start, (size, len(self.start)))
+        starts = np.broadcast_to(self.held.theta, (size, len(self.free)))
         found = solve(batch, starts, self.free, SIMULATED)
-        return self.basins.improve(batch, found, np.zeros(found.theta.shape, dtype=bool))
+        found = self.basins.improve(batch, found, np.zeros(found.theta.shape, dtype=bool))
+        if not (errors := self.scheme.errors):
+            return found
+        starts = np.where(found.converged[:, None], found.theta, starts)
+        return errors.refit(replace(batch, problem=errors.base), starts, self.free, SIMULATED_TOL)
 
     def _resamples(self, size: int, rng: np.random.Generator) -> Batch:
-        problem, shape = self.problem, (size, self.problem.nobs)
-        if self.kind == "case":
-            cells = rng.integers(problem.nobs, size=shape) + problem.nobs * np.arange(size)[:, None]
+        problem, (kind, *_, units, places) = self.held.problem, self.scheme
+        count = problem.nobs if units is None else int(units.max()) + 1
+        shape, rows = (size, count), slice(None) if units is None else units
+        if kind == "case":
+            cells = rng.integers(count, size=shape) + count * np.arange(size)[:, None]
             counts = np.bincount(cells.ravel(), minlength=cells.size).reshape(shape)
-            return Batch(problem, root_counts=np.sqrt(counts))
-        if self.kind == "residual":
-            drawn = self.errors[rng.integers(problem.nobs, size=shape)]
-        elif self.kind == "wild":
-            drawn = self.errors * (2 * rng.integers(2, size=shape) - 1)
+            return Batch(problem, root_counts=np.sqrt(counts[:, rows]))
+        if kind == "residual":
+            drawn = self.sizes[rng.integers(count, size=shape)]
+            if places is not None:
+                drawn = drawn.reshape(size, -1)[:, np.argsort(places.ravel())]
+        elif kind == "wild":
+            drawn = self.sizes * (2 * rng.integers(2, size=shape) - 1)[:, rows]
         else:
-            drawn = self.errors * rng.standard_normal(shape)
-        return Batch(problem, y=self.fitted + problem.unweigh(drawn))
+            drawn = self.sizes * rng.standard_normal(shape)
+        return Batch(problem, y=self.held.fitted + problem.unweigh(drawn))
 
 
 def _third_moment(values: FloatArray) -> FloatArray:
@@ -106,17 +117,19 @@ def case_acceleration(deleted: FloatArray) -> FloatArray:
     return _third_moment(mean - deleted) / 6
 
 
-def error_acceleration(solution: Solution, kind: str, gradient: FloatArray) -> FloatArray:
+def error_acceleration(scheme: Scheme, gradient: FloatArray) -> FloatArray:
     """Return BCa's acceleration for resampled errors: a sixth of the skewness of the score.
 
     Wild and parametric errors are symmetric, so theirs is 0.
     """
-    if kind != "residual":
+    if scheme.kind != "residual":
         return np.zeros(len(gradient))
-    skewness = _third_moment(_errors(solution, kind, 0)) * np.sqrt(solution.problem.nobs)
-    return np.asarray(
-        skewness * _third_moment(solution.q @ (gradient @ solution.tangent.root).T) / 6
-    )
+    white, loss = scheme.white, scheme.errors.loss if scheme.errors else None
+    pulls = scheme.sizes() * (loss.weights(scheme.sizes()) if loss else 1)
+    effects = white.q @ (gradient @ white.tangent.root).T
+    if scheme.places is not None:  # as if the groups had one design
+        return _third_moment(pulls @ effects[scheme.places].mean(axis=0)) / 6
+    return np.asarray(_third_moment(pulls) * np.sqrt(len(pulls)) * _third_moment(effects) / 6)
 
 
 def interval(

@@ -1,8 +1,9 @@
 """Check the arguments of `simulate` and `coverage`, and label their results."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, get_args
+from typing import NamedTuple, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from nljack._binding import values
 from nljack._binding.specification import Specification
 from nljack._common import (
     FloatArray,
+    IntArray,
     Seed,
     check_alpha,
     check_choice,
@@ -25,32 +27,86 @@ from nljack._engine.jobs import Runner, check_size
 from nljack._engine.problem import Problem
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Status
+from nljack._engine.whitening import Whitening
+from nljack._fitted.clusters import adjusted_resid
 from nljack._fitted.context import Context
-from nljack._fitted.cov_options import check_defined
+from nljack._fitted.cov_options import as_keywords, check_defined
 from nljack._fitted.covariance import Recipe
+from nljack._fitted.fitting import Estimator, loss_keywords
 from nljack._jackknife import pseudovalues as pseudo
 from nljack._jackknife.of_fit import check_ddof
 from nljack._search import twins
 from nljack._search.fit import Fit
 from nljack._search.search import subsample
 from nljack._simulation.coverage import METHODS, Simulator, Study
+from nljack._simulation.declared import DeclaredStudy
 from nljack._types import ByParameter, ByRow, Center, Draw, ErrorLaw, Errors, Selection, Singular
 from nljack.errors import InputError, RefitWarning
 
 
-def simulator(
-    spec: Specification,
-    problem: Problem,
-    params: ByParameter,
-    sigma: ByRow,
-    errors: Errors,
-    df: float | None,
-) -> Simulator:
+class Truth(NamedTuple):
+    """The arguments of `simulate` and `coverage` that say what to draw, not yet checked."""
+
+    params: ByParameter
+    sigma: ByRow
+    errors: Errors
+    df: float | None
+    error_params: ByParameter | None
+
+
+def simulator(spec: Specification, problem: Problem, given: Truth) -> Simulator:
     """Return the source of responses that the arguments describe."""
-    truth = values.coefficients(spec, params, "params")
-    if not np.isfinite(problem.mean.values(truth[None])).all():
+    truth = values.coefficients(spec, given.params, "params")
+    curve, whitening = problem.mean.values(truth[None]), Whitening()
+    if not np.isfinite(curve).all():
         raise spec.not_finite(problem.mean, truth[None])
-    return Simulator(problem, truth, values.row_sigmas(spec, sigma), _errors(errors, df))
+    if (gamma := _gamma(spec, given.error_params)) is not None:
+        whitening = spec.errors.structure.whitening(gamma[None], curve).variants(0)
+        if whitening.factor is not None and (bad := np.isnan(whitening.factor)).any():
+            raise spec.errors.undefined_spread(spec.index[bad])
+    sigma, errors = values.row_sigmas(spec, given.sigma), _errors(given.errors, given.df)
+    return Simulator(problem, truth, sigma, errors, whitening)
+
+
+def _gamma(spec: Specification, error_params: ByParameter | None) -> FloatArray | None:
+    if error_params is None:
+        return None
+    names = spec.errors.names
+    given = dict(cast(Mapping[str, float], error_params)) if values.is_named(error_params) else {}
+    if extra := [name for name in given if name not in names]:
+        raise InputError(
+            f"error_params names {listing(extra)}, but the model's sd and correlation have "
+            f"{listing(names) or 'no parameters'}."
+        )
+    return spec.errors.private(values.vector(error_params, names, "error_params"))
+
+
+def like_fit(context: Context, options: Mapping[str, object]) -> dict[str, object]:
+    """Return the arguments of `coverage` that draw and fit samples as this fit has it."""
+    found: dict[str, object] = {"sigma": np.sqrt(context.wald.variance)}
+    errors, recipe, terms = context.errors, context.recipe, context.spec.errors
+    described = callable(options.get("errors"))
+    if errors:
+        found |= {"error_params": terms.public(errors.gamma), "reml": errors.noise.reml}
+    if errors and errors.noise.rule and "loss" not in options:
+        found |= {"loss": errors.noise.rule.kind, "loss_kwds": loss_keywords(errors.noise.rule)}
+    if (clusters := context.clusters) is not None and context.rests_on_clusters:
+        if "errors" not in options and not context.whitened.is_exact:
+            resid = adjusted_resid(context.whitened.q, context.whitened.resid, clusters)
+            found["errors"] = partial(_by_cluster, resid / np.sqrt(context.scale), clusters)
+    elif "cov_type" not in options and not described:
+        remedy = "Describe them with sigma=, or with a function as errors=."
+        context.check_draws("The simulation", "sigma" not in options, remedy)
+    if "cov_type" not in options:
+        found |= {"cov_type": recipe.kind, "cov_kwds": as_keywords(recipe)}
+    return found | {"use_t": recipe.use_t} | dict(options)
+
+
+def _by_cluster(
+    resid: FloatArray, clusters: IntArray, rng: np.random.Generator, size: tuple[int, int]
+) -> FloatArray:
+    """Return normal errors with the covariance that each cluster's residuals show."""
+    return resid * rng.standard_normal((size[0], clusters.max() + 1))[:, clusters]
 
 
 def _errors(errors: Errors, df: float | None) -> Draw:
@@ -116,16 +172,24 @@ def _check_covariance(spec: Specification, source: Simulator, recipe: Recipe) ->
     check_defined(Context(spec, fit, recipe))
 
 
-def _methods(methods: Selection | None, recipe: Recipe) -> tuple[str, ...]:
-    """Return the methods asked for; by default, all that `conf_int` offers for this recipe."""
+def _methods(methods: Selection | None, spec: Specification, recipe: Recipe) -> tuple[str, ...]:
+    """Return the methods asked for; by default, all that `conf_int` offers for this model."""
     chosen = tuple(METHODS[k] for k in values.positions(methods, METHODS, "methods"))
-    refused = [m for m in chosen if m in pseudo.WEIGHTED and recipe.groups is not None]
-    if refused and methods is not None:
-        raise InputError(
-            f"With cov_type='cluster' the jackknives delete whole clusters, which "
-            f"{listing(refused)} cannot do: it weights single rows. Use 'exact', 'newton' or "
-            "'linear'."
+    refused: list[str] = []
+    if recipe.groups is not None or spec.errors.codes is not None:
+        refused = [m for m in chosen if m in pseudo.WEIGHTED]
+        why = (
+            f"With clusters the jackknives delete whole clusters, which {listing(refused)} cannot "
+            "do: it weights single rows. Use 'exact', 'newton' or 'linear'."
         )
+    elif spec.errors.correlation is not None:
+        refused = [m for m in chosen if m in pseudo.KINDS]
+        why = (
+            "A jackknife needs independent parts, and under a correlation single rows are not. "
+            "Use 'likelihood' or 'wald', or give the model groups=."
+        )
+    if refused and methods is not None:
+        raise InputError(why)
     return tuple(m for m in chosen if m not in refused)
 
 
@@ -143,27 +207,40 @@ class Request(NamedTuple):
 
 
 def coverage(
-    spec: Specification, source: Simulator, recipe: Recipe, request: Request, runner: Runner
+    spec: Specification,
+    problem: Problem,
+    given: Truth,
+    how: Estimator,
+    request: Request,
+    runner: Runner,
 ) -> pd.DataFrame:
     """Return the table that `NonlinearModel.coverage` describes."""
-    problem, truth, count = source.problem, source.truth, check_count("nsim", request.nsim)
-    chosen = _methods(request.methods, recipe)
-    units = problem.nobs if recipe.groups is None else int(recipe.groups.max()) + 1
+    source, recipe = simulator(spec, problem, given), how.recipe
+    truth, count = source.truth, check_count("nsim", request.nsim)
+    chosen = _methods(request.methods, spec, recipe)
+    groups = spec.errors.codes if recipe.groups is None else recipe.groups
+    units = problem.nobs if groups is None else int(groups.max()) + 1
     if not source.sigma.any():
         raise InputError(
             "With sigma=0 every fit is exact, so there is no coverage to measure. Give sigma "
             "above 0."
         )
+    check_choice("center", request.center, pseudo.CENTERS)
     values.check_within(spec, truth, problem.lower, problem.upper, "params")
     _check_determined(spec, problem, truth)
-    _check_covariance(spec, source, recipe)
+    if not how.implied:
+        _check_covariance(spec, source, recipe)
     sample = subsample(problem, np.random.default_rng(0))
-    study = Study(
+    plan: Callable[..., Study] = Study
+    if how.noise or not spec.errors.is_plain or recipe.is_adjusted:
+        gamma = _gamma(spec, given.error_params)
+        plan = partial(DeclaredStudy, spec=spec, noise=how.noise, gamma=gamma, implied=how.implied)
+    study = plan(
         simulator=source,
         methods=chosen,
         alpha=check_alpha(request.alpha),
         recipe=recipe,
-        center=check_choice("center", request.center, pseudo.CENTERS),
+        center=request.center,
         ddof=None if request.ddof is None else check_ddof(request.ddof, units),
         drop_singular=check_choice("singular", request.singular, get_args(Singular)) == "drop",
         symmetries=twins.symmetries(sample, truth) if request.relabel else [],

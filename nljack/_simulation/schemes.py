@@ -1,0 +1,62 @@
+"""Choose what a bootstrap resamples, given what the model says of its errors."""
+
+import numpy as np
+
+from nljack._common import IntArray, warn
+from nljack._fitted.context import Context
+from nljack._fitted.notes import unseen_notes
+from nljack._simulation.resamples import Scheme
+from nljack.errors import InferenceWarning, InputError
+
+# With fewer groups than this, a 95% percentile interval covers under about 92%.
+_ENOUGH_GROUPS = 20
+
+
+def scheme(context: Context, kind: str) -> Scheme:
+    """Return the scheme of this `kind`, or refuse one that would break up dependent rows."""
+    found = Scheme(kind, context.whitened, context.wald.variance, context.errors)
+    clusters = context.clusters
+    if kind == "case" and clusters is None and context.spec.errors.correlation is not None:
+        raise InputError(
+            "kind='case' resamples rows as if they were independent, which correlation= denies. "
+            "Use kind='residual', which resamples whitened residuals, or give the model groups=."
+        )
+    if kind in ("case", "wild"):
+        return found._replace(units=clusters)
+    if clusters is None or not context.rests_on_clusters:
+        return found
+    if kind == "parametric":
+        raise InputError(
+            "kind='parametric' needs to know how the rows of a group depend on each other. Use "
+            "kind='case' or kind='wild', which take whole groups, or give the model correlation=."
+        )
+    return found._replace(units=clusters, places=_places(context, clusters))
+
+
+def _places(context: Context, clusters: IntArray) -> IntArray:
+    """Return the rows (G, size) of each group, in order of the predictors."""
+    spec, sizes = context.spec, np.bincount(clusters)
+    if np.ptp(sizes):
+        raise InputError(
+            f"kind='residual' exchanges the residuals of whole groups, but these have from "
+            f"{sizes.min()} to {sizes.max()} rows. Use kind='case' or kind='wild'."
+        )
+    order = np.lexsort([*(spec.columns[name] for name in spec.predictors), clusters])
+    return np.asarray(order.reshape(len(sizes), -1))
+
+
+def announce(context: Context, chosen: Scheme) -> list[str]:
+    """Return the notes on a scheme. Those on an assumption that fails are warnings too."""
+    what, alike = f"The {chosen.kind} bootstrap", chosen.kind in ("residual", "parametric")
+    found = context.check_draws(what, equal_variances=alike)
+    if chosen.kind == "wild":
+        labels = context.spec.labels
+        for note in unseen_notes(context.whitened, chosen.units, labels, what, "kind='residual'"):
+            found.append(note)
+            warn(note, InferenceWarning)
+    if chosen.units is not None and (count := chosen.units.max() + 1) < _ENOUGH_GROUPS:
+        found.append(
+            f"With only {count} groups, bootstrap intervals tend to be too short. The fit's own "
+            "conf_int() allows for that."
+        )
+    return found
