@@ -106,6 +106,10 @@ class Derived:
         gradients, hessians = zip(*(part.derivatives(theta) for part in self._parts), strict=True)
         return np.concatenate(gradients), np.concatenate(hessians)
 
+    def gradients(self, theta: FloatArray) -> FloatArray:
+        """Return the gradients (B, m, p) at each of `theta` (B, p)."""
+        return np.concatenate([part.gradients(theta) for part in self._parts], axis=1)
+
 
 class _Text:
     def __init__(self, text: str, spec: Specification) -> None:
@@ -131,6 +135,11 @@ class _Text:
 
     def values(self, theta: FloatArray) -> FloatArray:
         return self._mean.values(theta[:, self._where])
+
+    def gradients(self, theta: FloatArray) -> FloatArray:
+        found = np.zeros((len(theta), 1, theta.shape[1]))
+        found[:, :, self._where] = self._mean.derivatives(theta[:, self._where], 1)[1]
+        return found
 
     def derivatives(self, theta: FloatArray) -> Derivatives:
         _, first, second = self._mean.derivatives(theta[None, self._where], 2)
@@ -164,6 +173,9 @@ class _Callable:
 
     def values(self, theta: FloatArray) -> FloatArray:
         return np.array([self._value(point) for point in theta])
+
+    def gradients(self, theta: FloatArray) -> FloatArray:
+        return np.array([self.derivatives(point)[0] for point in theta])
 
     def derivatives(self, theta: FloatArray) -> Derivatives:
         each = range(len(theta))

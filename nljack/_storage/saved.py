@@ -26,6 +26,9 @@ from nljack._search.fit import Fit, Rival
 from nljack._types import Functions
 from nljack.errors import InputError, NLJackError, StorageError
 
+# The key that only the state of a collection has.
+CURVES = "curves"
+
 
 def model_state(spec: Specification) -> State:
     """Return the state of a model, in which its functions are only named."""
@@ -45,12 +48,14 @@ def model_state(spec: Specification) -> State:
     }
 
 
-def specification(state: State, functions: Functions | None) -> Specification:
-    """Undo `model_state`."""
+def specification(
+    state: State, functions: Functions | None, loader: str = "NLResults"
+) -> Specification:
+    """Undo `model_state`. `loader` is the class whose `load` was called."""
     if absent := [name for name in state["functions"] if name not in (functions or {})]:
         raise InputError(
             f"The saved model calls {listing(absent)}, and a saved file holds no code. "
-            f"Pass it again: NLResults.load(path, functions={{{absent[0]!r}: ...}})."
+            f"Pass it again: {loader}.load(path, functions={{{absent[0]!r}: ...}})."
         )
     options = {**state, "functions": functions}
     spec = Specification(
@@ -73,12 +78,16 @@ def specification(state: State, functions: Functions | None) -> Specification:
 
 def state_of(context: Context) -> State:
     """Return the state of a fit."""
+    grouping = _grouping_state(context.checks.grouping)
+    return {"model": model_state(context.spec), "grouping": grouping} | fit_state(context)
+
+
+def fit_state(context: Context) -> State:
+    """Return the part of that which its model's data cannot give again."""
     fit = context.fit
     return {
-        "model": model_state(context.spec),
         "covariance": context.recipe._asdict(),
         "errors": context.errors and _errors_state(context.errors),
-        "grouping": _grouping_state(context.checks.grouping),
         "fit": {
             "params": fit.solution.theta,
             "ssr": context.whitened.ssr,
@@ -117,28 +126,41 @@ def _grouping_from(state: State) -> Grouping:
 
 def context_from(state: State, functions: Functions | None) -> Context:
     """Undo `state_of`, and check that the rebuilt curve is the one that was saved."""
+    if CURVES in state:
+        raise StorageError("The file holds many curves. Open it with FitCollection.load(path).")
     try:
-        spec, facts = specification(state["model"], functions), state["fit"]
-        solution = Solution(
-            problem_of(spec), np.array(facts["params"], dtype=float).reshape(len(spec.labels))
-        )
-        errors = state.get("errors") and _errors_from(state["errors"], spec, solution)
-        grouping = state.get("grouping") and _grouping_from(state["grouping"])
-        solution = errors.solution if errors else solution
-        abandoned = facts["abandoned"] and Status[facts["abandoned"]]
-        rival = facts["rival"] and Rival(**facts["rival"])
-        fit = Fit(
-            solution, Status[facts["status"]], facts["history"], facts["capped"], abandoned, rival
-        )
-        context = Context(spec, fit, Recipe(**state["covariance"]), errors, grouping)
-        solution = context.whitened
-        ssr = solution.ssr if facts["ssr"] is None else float(facts["ssr"])
+        context = context_on(specification(state["model"], functions), state)
+        ssr = context.whitened.ssr if state["fit"]["ssr"] is None else float(state["fit"]["ssr"])
     except NLJackError:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise StorageError(
             f"The file is not a whole nljack result ({error!r}). Save it again."
         ) from error
+    check_ssr(context, ssr)
+    return context
+
+
+def context_on(spec: Specification, state: State) -> Context:
+    """Undo `fit_state`, for a fit of `spec`."""
+    facts = state["fit"]
+    solution = Solution(
+        problem_of(spec), np.array(facts["params"], dtype=float).reshape(len(spec.labels))
+    )
+    errors = state.get("errors") and _errors_from(state["errors"], spec, solution)
+    grouping = state.get("grouping") and _grouping_from(state["grouping"])
+    solution = errors.solution if errors else solution
+    abandoned = facts["abandoned"] and Status[facts["abandoned"]]
+    rival = facts["rival"] and Rival(**facts["rival"])
+    fit = Fit(
+        solution, Status[facts["status"]], facts["history"], facts["capped"], abandoned, rival
+    )
+    return Context(spec, fit, Recipe(**state["covariance"]), errors, grouping)
+
+
+def check_ssr(context: Context, ssr: float) -> None:
+    """Refuse a rebuilt fit that does not have the sum of squares that was saved."""
+    solution, functions = context.whitened, context.spec.functions
     if not abs(solution.ssr - ssr) <= 1e-6 * ssr + 1e4 * solution.floor:
         cause = (
             "The functions passed are not those it was fitted with."
@@ -149,7 +171,6 @@ def context_from(state: State, functions: Functions | None) -> Context:
             f"The saved fit has a sum of squares of {ssr:.8g}, but now gives {solution.ssr:.8g}. "
             f"{cause}"
         )
-    return context
 
 
 # Every object of a fit holds its context, and so carries whatever `state_of` stores.
