@@ -1,4 +1,4 @@
-"""Trace the boundary of a likelihood region for two parameters, the rest profiled out.
+"""Trace the boundary of a likelihood region for a pair of things, the rest profiled out.
 
 From a point on the boundary, the next is where a small circle around it crosses the boundary
 again. The circle is round in the local metric Z'Z, so a long thin arm is walked in as few steps
@@ -13,8 +13,8 @@ import numpy as np
 
 from nljack._common import FloatArray, IntArray
 from nljack._engine.linalg import qr_triangle
-from nljack._engine.problem import Batch
 from nljack._intervals.limits import Profiler
+from nljack._intervals.shadows import lowest_at, within_limits
 from nljack.errors import FitError
 
 # Steps, in units of the region's local radius, and the largest turn between two, in radians.
@@ -28,6 +28,7 @@ _ALL_ROUND = np.pi * np.sinh(np.linspace(-3, 3, 41)) / np.sinh(3.01)
 
 class _Sample(NamedTuple):
     place: FloatArray  # of the pair, in the tracer's coordinates; it may lie beyond a bound
+    values: FloatArray  # of the pair, within the bounds
     theta: FloatArray
     excess: float  # negative inside the region
 
@@ -37,9 +38,8 @@ class Tracer:
 
     def __init__(self, profiler: Profiler, pair: IntArray, cutoff: float) -> None:
         self.profiler, self.pair, self.cutoff = profiler, pair, cutoff
-        self.problem, self.centre = profiler.solution.problem, profiler.solution.theta
-        self.held = np.isin(np.arange(len(self.centre)), pair)
-        self.width = profiler.width[pair] * cutoff
+        self.held, self.centre = profiler.held, profiler.held.estimate[pair]
+        self.width = self.held.width[pair] * cutoff
         self.follow = profiler.regression(pair)
         self.limits = profiler.limits(pair, cutoff)
         self.landmarks = profiler.landmarks(pair, cutoff)
@@ -55,12 +55,12 @@ class Tracer:
 
     def values_at(self, place: FloatArray) -> FloatArray:
         """Undo `place_of`."""
-        return np.where(self.logged, np.sign(self.centre[self.pair]) * np.exp(place), place)
+        return np.where(self.logged, np.sign(self.centre) * np.exp(place), place)
 
     def pieces(self) -> list[FloatArray]:
         """Return the boundary: a closed (m, 2) line, or an open one between each two arms."""
         if self.profiler.is_point and self.bounded:
-            return [self.centre[self.pair][None]]
+            return [self.centre[None]]
         lines: list[list[_Sample]] = []
         with np.errstate(all="ignore"):
             for seed in self.seeds():
@@ -68,34 +68,35 @@ class Tracer:
                     ahead = self.walk(seed, 1)
                     closed = len(ahead) > 1 and ahead[-1] is seed
                     lines.append(ahead if closed else self.walk(seed, -1)[:0:-1] + ahead)
-        return [np.array([sample.theta[self.pair] for sample in line]) for line in lines]
+        return [np.array([sample.values for sample in line]) for line in lines]
 
-    def sample(self, places: FloatArray, near: FloatArray) -> list[_Sample]:
+    def sample(self, places: FloatArray, near: _Sample) -> list[_Sample]:
         """Evaluate the profile at `places` (B, 2), starting the other parameters from `near`."""
-        low, high = self.problem.lower[self.pair], self.problem.upper[self.pair]
+        low, high = self.held.lower[self.pair], self.held.upper[self.pair]
         values = self.values_at(places)
         inside = np.clip(values, low, high)
-        starts = np.empty((len(places), 2, len(near)))
-        starts[:, 0], starts[:, 1] = near, near + (inside - near[self.pair]) @ self.follow.T
-        starts[:, :, self.pair] = inside[:, None]
-        found = self.profiler.lowest_at(self.pair, starts, self.landmarks)
+        starts = np.empty((len(places), 2, len(near.theta)))
+        starts[:, 0], starts[:, 1] = near.theta, near.theta + (inside - near.values) @ self.follow.T
+        found = lowest_at(self.profiler, self.pair, inside, starts, self.landmarks)
         unit = np.where(self.logged, np.abs(inside), self.width)
         beyond = np.nan_to_num(np.maximum(low - values, values - high) / unit, nan=-1).max(axis=1)
-        return [
-            _Sample(place, theta, max(tau / self.cutoff - 1, over))
-            for place, theta, tau, over in zip(places, found.theta, found.tau, beyond, strict=True)
-        ]
+        excess = np.maximum(found.tau / self.cutoff - 1, beyond)
+        return list(map(_Sample, places, inside, found.theta, excess))
 
-    def axes(self, theta: FloatArray) -> FloatArray:
+    def axes(self, at: _Sample) -> FloatArray:
         """Return the (2, 2) map from the local unit circle to steps in the coordinates."""
-        triangle = Batch(self.problem).local(theta[None], 1, careful=True).square[0, :, :-1]
-        own = triangle[:, self.pair] * np.where(self.logged, theta[self.pair], 1)
-        others = triangle[:, ~(self.held | self.profiler.solution.spare)]
+        square, pivots, _ = self.held.chart(self.pair[None], at.theta[None])
+        triangle, rest = square[0, :, :-1], ~self.profiler.solution.spare
+        rest[pivots[0]] = False
+        own, others = (
+            triangle[:, pivots[0]] * np.where(self.logged, at.values, 1),
+            triangle[:, rest],
+        )
         if others.size:
             others = others / (np.abs(others).max(axis=0) + 1e-300)
             own = own - others @ np.linalg.lstsq(others, own, rcond=1e-12)[0]
         # Where the data say little, a step is still in proportion to the way come so far.
-        come = np.abs(self.place_of(theta[self.pair]) - self.place_of(self.centre[self.pair]))
+        come = np.abs(self.place_of(at.values) - self.place_of(self.centre))
         reach = 2 * (come + np.where(self.logged, 1, self.width))
         scaled = own * reach / (self.cutoff * np.sqrt(self.profiler.variance))
         r = qr_triangle(np.nan_to_num(np.vstack([scaled, np.eye(2)])))
@@ -112,7 +113,7 @@ class Tracer:
         fa = inside.excess
         for _ in range(60):
             t = (a * fb - b * fa) / (fb - fa) if fb < 1e3 else (a + b) / 2
-            new = self.sample(curve(t)[None], inside.theta)[0]
+            new = self.sample(curve(t)[None], inside)[0]
             if abs(new.excess) < 1e-9:
                 return new
             if new.excess < 0:
@@ -126,19 +127,23 @@ class Tracer:
     def seeds(self) -> list[_Sample]:
         """Return boundary points: the region's extremes, and where some rays first leave it."""
         ends = [end.path[-1] for both in self.profiler.ends(self.pair, self.cutoff) for end in both]
+        pairs = self.held.values(self.pair, np.array([end.theta for end in ends]))
         found = [
-            _Sample(self.place_of(end.theta[self.pair]), end.theta, 0.0)
-            for end in ends
+            _Sample(self.place_of(values), values, end.theta, 0.0)
+            for end, values in zip(ends, pairs, strict=True)
             if abs(end.tau / self.cutoff - 1) < 1e-8
             # A profile can pass through infinity into a separate piece of the region.
-            and self.profiler.within_limits(self.pair, end.theta[None, self.pair], self.cutoff)[0]
+            and within_limits(self.profiler, self.pair, values[None], self.cutoff)[0]
         ]
-        axes, origin = self.axes(self.centre), self.place_of(self.centre[self.pair])
+        origin = _Sample(
+            self.place_of(self.centre), self.centre, self.profiler.solution.theta, -1.0
+        )
+        axes = self.axes(origin)
         for angle in () if found and self.bounded else np.arange(8) * np.pi / 4 + 0.1:
-            ray = partial(_around, origin, axes, angle=angle)
-            inner = (0.0, _Sample(origin, self.centre, -1.0))
+            ray = partial(_around, origin.place, axes, angle=angle)
+            inner = (0.0, origin)
             for length in 1.6 ** np.arange(-2.0, 9):
-                outer = (length, self.sample(ray(length)[None], inner[1].theta)[0])
+                outer = (length, self.sample(ray(length)[None], inner[1])[0])
                 if outer[1].excess >= 0:
                     found.append(self.crossing(ray, inner, outer))
                     break
@@ -148,12 +153,12 @@ class Tracer:
     def touches(self, line: list[_Sample], seed: _Sample) -> bool:
         """Whether `seed` lies on a line already traced."""
         gaps = np.array([sample.place for sample in line]) - seed.place
-        local = np.linalg.solve(self.axes(seed.theta), gaps.T)
+        local = np.linalg.solve(self.axes(seed), gaps.T)
         return bool(np.hypot(*local).min() < self.longest(seed))
 
     def remoteness(self, sample: _Sample) -> FloatArray:
         """Return how many Wald half-widths each of the pair lies from the estimate."""
-        return np.asarray((sample.theta - self.centre)[self.pair] / self.width)
+        return np.asarray((sample.values - self.centre) / self.width)
 
     def longest(self, sample: _Sample) -> float:
         """Return the longest step: far out on an open arm, nobody looks closely."""
@@ -162,7 +167,7 @@ class Tracer:
 
     def escaped(self, sample: _Sample) -> bool:
         """Whether `sample` is far out, in a direction in which the region has no end."""
-        gap, values = self.remoteness(sample), sample.theta[self.pair]
+        gap, values = self.remoteness(sample), sample.values
         limit = np.where(gap < 0, *self.limits.T)
         endless = ~np.isfinite(limit) | (np.abs(values) > 2 * np.abs(limit))
         return not self.bounded and bool((endless & (np.abs(gap) > _FAR)).any())
@@ -172,7 +177,7 @@ class Tracer:
     ) -> _Sample | None:
         """Return the first crossing into the region as a circle is swept through `angles`."""
         circle = partial(_around, here.place, axes, length)
-        fan = self.sample(np.array([circle(angle) for angle in angles]), here.theta)
+        fan = self.sample(np.array([circle(angle) for angle in angles]), here)
         for k in range(1, len(fan)):
             if fan[k].excess < 0 <= fan[k - 1].excess:
                 return self.crossing(circle, (angles[k], fan[k]), (angles[k - 1], fan[k - 1]))
@@ -184,13 +189,13 @@ class Tracer:
         The line ends with `seed` again if it closes.
         """
         every_way = way * np.linspace(-np.pi, np.pi, 25)
-        first = self.step(seed, self.axes(seed.theta), 10 * _SHORTEST, every_way)
+        first = self.step(seed, self.axes(seed), 10 * _SHORTEST, every_way)
         line, length = [seed] if first is None else [seed, first], _LONGEST / 4
         while 1 < len(line) < (_MOST_STEPS if self.bounded else _MOST_OPEN_STEPS):
             here = line[-1]
             if self.escaped(here):
                 break
-            axes = self.axes(here.theta)
+            axes = self.axes(here)
             moves = (here.place - line[-2].place, seed.place - here.place)
             chord, home = np.linalg.solve(axes, np.array(moves).T).T
             heading = np.arctan2(chord[1], chord[0])

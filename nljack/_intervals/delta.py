@@ -1,18 +1,23 @@
-"""Inference on functions of the parameters, by the delta method."""
+"""Inference on functions of the parameters, by the delta method or by their profiles."""
 
-from typing import TYPE_CHECKING, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Self, get_args
 
 import numpy as np
 import pandas as pd
 
 from nljack._binding.derived import Derived
-from nljack._common import check_alpha
+from nljack._common import FloatArray, check_alpha, check_choice, listing, warn
 from nljack._display import frames
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import Estimate, is_differenced, second_order_bias
+from nljack._intervals.functions import UserQuantities, entries
+from nljack._intervals.limits import Profiler
+from nljack._intervals.of_fit import checked_limits, profiler_for, single_cuts
 from nljack._intervals.region import estimate_state
 from nljack._plain.pickles import State, stored
-from nljack._types import Func
+from nljack._types import Func, LimitMethod, Quantity
+from nljack.errors import InferenceWarning, InputError
 
 if TYPE_CHECKING:
     from nljack._display.summary import Summary
@@ -35,6 +40,7 @@ class DeltaResults:
         theta = context.solution.theta
         derived = Derived(func, context.spec, theta)
         self._context, self._names = context, derived.names
+        self._parts: list[Quantity] | None = entries(func)
         self._gradient, hessian = derived.derivatives(theta)
         rough = is_differenced(func, context.spec.functions)
         self._estimate = context.wald.of(derived.estimate, self._gradient, rough=rough)
@@ -42,7 +48,9 @@ class DeltaResults:
         self._bias = np.where(np.isnan(self._estimate.bse), np.nan, bias)
 
     def _state(self) -> State:
+        is_text = all(isinstance(part, str) for part in self._parts or ())
         return {
+            "parts": self._parts if is_text else None,
             "context": self._context,
             "names": self._names,
             "gradient": self._gradient,
@@ -55,6 +63,7 @@ class DeltaResults:
         self = object.__new__(cls)
         self._context, self._names = state["context"], state["names"]
         self._gradient, self._bias = state["gradient"], state["bias"]
+        self._parts = state.get("parts")
         self._estimate = Estimate(**state["estimate"])
         return self
 
@@ -98,8 +107,19 @@ class DeltaResults:
         """
         return frames.table(self._estimate.cov, self._names, self._names)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return Wald intervals, with columns 0 and 1.
+    def conf_int(self, alpha: float = 0.05, method: LimitMethod = "wald") -> pd.DataFrame:
+        """Return a confidence interval for each function.
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"wald", "likelihood"}
+            "likelihood" gives the limits that the function would have as a parameter of the
+            model. An end that the data do not set is infinite.
+
+        Returns
+        -------
+        DataFrame with columns 0 and 1
 
         Examples
         --------
@@ -108,8 +128,47 @@ class DeltaResults:
         >>> res.delta_method("log(2)/k").conf_int(alpha=0.1).round(1)
                      0     1
         log(2)/k  16.2  18.9
+        >>> res.delta_method("log(2)/k").conf_int(method="likelihood").round(2)
+                      0      1
+        log(2)/k  15.93  19.27
         """
-        return frames.interval_table(self._estimate.interval(check_alpha(alpha)), self._names)
+        alpha = check_alpha(alpha)
+        if check_choice("method", method, get_args(LimitMethod)) == "wald":
+            return frames.interval_table(self._estimate.interval(alpha), self._names)
+        return frames.interval_table(self._likelihood_limits(alpha), self._names)
+
+    @cached_property
+    def _profiler(self) -> Profiler:
+        if self._parts is None:
+            raise InputError(
+                "Likelihood limits need func itself, and this copy does not hold it: a pickle "
+                "keeps no Python function. Call delta_method(func) on the fit again."
+            )
+        context = self._context
+        quantities = UserQuantities(self._parts, context.spec, context.solution.theta)
+        return profiler_for(context, quantities)
+
+    def _likelihood_limits(self, alpha: float) -> FloatArray:
+        context, profiler, names = self._context, self._profiler, self._names
+        context.check_errors("The likelihood", equal_variances=True)
+        cuts = single_cuts(context, profiler, alpha)
+        limits = checked_limits(profiler, names, np.arange(len(names)), cuts)
+        if endless := [name for j, name in enumerate(names) if profiler.is_endless(j)]:
+            redundant = np.array(context.spec.labels)[context.solution.redundant].tolist()
+            warn(
+                f"The data do not determine {listing(endless)}, so the limits are infinite: "
+                f"{listing(redundant)} can change without any effect on the curve. Hold one of "
+                "them with fixed=.",
+                InferenceWarning,
+            )
+        constant = [names[j] for j in np.flatnonzero(profiler.held.width == 0)]
+        if constant and not profiler.is_point:
+            warn(
+                f"{listing(constant)} is constant: it does not change with the estimated "
+                "parameters, so both limits are its value. Check the expression.",
+                InferenceWarning,
+            )
+        return limits
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """Return a statsmodels Summary.

@@ -30,11 +30,15 @@ class Comparison(NamedTuple):
 
 
 def _contrast(
-    context: Context, hypothesis: Hypothesis, cov_p: pd.DataFrame | ArrayLike | None
+    context: Context,
+    hypothesis: Hypothesis,
+    cov_p: pd.DataFrame | ArrayLike | None,
+    use_t: bool | None,
 ) -> tuple[Estimate, FloatArray, FloatArray]:
     labels, theta = list(context.spec.labels), context.solution.theta
     matrix, targets = linear_constraint(hypothesis, labels)
-    estimate = context.wald.of(matrix @ theta, matrix)
+    wald = context.wald if use_t is None else context.wald.with_t(bool(use_t))
+    estimate = wald.of(matrix @ theta, matrix)
     if cov_p is not None:
         if isinstance(cov_p, pd.DataFrame) and {*cov_p.index} == {*cov_p.columns} == {*labels}:
             cov_p = cov_p.loc[labels, labels]
@@ -43,7 +47,7 @@ def _contrast(
         if cov.shape != (len(labels),) * 2 or not np.isfinite(cov[np.ix_(used, used)]).all():
             raise InputError(f"cov_p must be a finite covariance matrix for {listing(labels, 12)}.")
         factor = matrix[:, used] @ square_root(cov[np.ix_(used, used)])
-        estimate = Estimate(estimate.value, factor, estimate.df)
+        estimate = Estimate(estimate.value, factor, wald.df)
     on_bound = cov_p is None and matrix[:, context.solution.tangent.held].any()
     if on_bound or np.isnan(estimate.bse).any():
         raise FitError(
@@ -62,13 +66,10 @@ def t_test(
     """Return statsmodels' ContrastResults with a t or z test of each constraint."""
     from nljack._intervals.contrasts import ContrastResults
 
-    estimate, _, targets = _contrast(context, hypothesis, cov_p)
-    df = context.recipe._replace(use_t=context.recipe.use_t if use_t is None else use_t).df(
-        context.solution.df_resid
-    )
+    estimate, _, targets = _contrast(context, hypothesis, cov_p, use_t)
     with np.errstate(all="ignore"):
         t = (estimate.value - targets) / estimate.bse
-    if np.isinf(df):
+    if np.isinf(estimate.df):
         return ContrastResults(
             effect=estimate.value,
             statistic=t,
@@ -76,6 +77,7 @@ def t_test(
             df_denom=context.solution.df_resid,
             distribution="norm",
         )
+    df = estimate.df if estimate.each_df is None or len(t) == 1 else estimate.each_df
     return ContrastResults(effect=estimate.value, t=t, sd=estimate.bse, df_denom=df)
 
 
@@ -89,7 +91,7 @@ def wald_test(
     """Return statsmodels' ContrastResults with a joint F or chi-squared test."""
     from nljack._intervals.contrasts import ContrastResults
 
-    estimate, matrix, targets = _contrast(context, hypothesis, cov_p)
+    estimate, matrix, targets = _contrast(context, hypothesis, cov_p, use_f)
     count = len(matrix)
     # An exact fit has no variances to judge the constraints by.
     if estimate.is_flat or (
@@ -101,9 +103,8 @@ def wald_test(
         )
     squared = float(estimate.distance(targets))
     distance = squared if scalar else np.array([[squared]])
-    if context.recipe.use_t if use_f is None else use_f:
-        df = context.recipe._replace(use_t=True).df(context.solution.df_resid)
-        return ContrastResults(F=distance / count, df_denom=df, df_num=count)
+    if np.isfinite(estimate.df):
+        return ContrastResults(F=distance / count, df_denom=estimate.df, df_num=count)
     return ContrastResults(
         chi2=distance, df_denom=count, statistic=distance, distribution="chi2", dist_args=(count,)
     )

@@ -4,14 +4,15 @@ from typing import Self
 
 import numpy as np
 
-from nljack._common import FloatArray
-from nljack._distributions import joint_quantile
+from nljack._common import FloatArray, listing
 from nljack._fitted.context import Context
 from nljack._intervals.contour import Tracer
-from nljack._intervals.profile import checked_limits, profiler_of
+from nljack._intervals.of_fit import UNSEEN, checked_limits, joint_cut, profiler_of
 from nljack._intervals.region import ConfidenceRegion
+from nljack._intervals.shadows import holds
 from nljack._plain.pickles import State, stored
 from nljack._types import Selection
+from nljack.errors import FitError
 
 
 @stored("likelihood region")
@@ -19,13 +20,22 @@ class LikelihoodRegion(ConfidenceRegion):
     """The region in which the sum of squares stays below its cut-off."""
 
     def __init__(self, context: Context, alpha: float, chosen: Selection | None) -> None:
-        theta = context.solution.theta
+        profiler = profiler_of(context)
         super().__init__(
-            "likelihood", alpha, context.spec.labels, chosen, theta, context.likelihood_df
+            "likelihood",
+            alpha,
+            context.spec.labels,
+            chosen,
+            profiler.held.estimate,
+            context.likelihood_df,
         )
         self._context = context
-        dimension = profiler_of(context).dimension(self._which)
-        self._radius = float(np.sqrt(joint_quantile(self._alpha, dimension, context.likelihood_df)))
+        self._radius = joint_cut(context, profiler, self._which, self._alpha)
+        if np.isnan(self._radius):
+            raise FitError(
+                f"There is no likelihood region for {listing(self.param_names)}, as for one of "
+                f"them {UNSEEN}. Choose others with params=."
+            )
         context.check_errors("The likelihood", equal_variances=True)
 
     def _state(self) -> State:
@@ -38,18 +48,18 @@ class LikelihoodRegion(ConfidenceRegion):
         return self
 
     def _limits(self) -> FloatArray:
-        return checked_limits(self._context, self._which, self._radius)
+        return checked_limits(profiler_of(self._context), self._every, self._which, self._radius)
 
     def _is_bounded(self) -> bool:
         return bool(np.isfinite(self._limits()).all())
 
     def _distance(self, points: FloatArray) -> FloatArray:
         self._limits()
-        inside = profiler_of(self._context).holds(self._which, points, self._radius)
+        inside = holds(profiler_of(self._context), self._which, points, self._radius)
         return np.where(inside, 0.0, np.inf)
 
     def _unit(self) -> FloatArray:
-        return np.asarray(self._radius * profiler_of(self._context).width[self._which])
+        return np.asarray(self._radius * profiler_of(self._context).held.width[self._which])
 
     def _trace(self) -> list[FloatArray]:
         limits = self._limits()

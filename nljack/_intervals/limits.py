@@ -1,127 +1,163 @@
 """Likelihood limits: the shadows of the connected region around the estimate.
 
-One profile can miss part of its shadow, since with its parameter held there may be several minima
-in the others, and a walk follows one. But the other parameters' profiles pass through that part.
-So unless all profiles are nearly straight, each end is tried again from the points they visited.
+Each end is found by a walk, and all walks share their batches. One profile can miss part of its
+shadow, so unless all are nearly straight, each end gets a second look (see `branches`).
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray, IntArray
+from nljack._common import FloatArray, IntArray
 from nljack._engine.problem import Batch
-from nljack._engine.refit import scored, solve
 from nljack._engine.solution import Solution
-from nljack._intervals.points import Heights, Profiles
+from nljack._intervals.branches import Key, Seeds, branches, leaps
+from nljack._intervals.holding import HeldParameters, HeldQuantities
+from nljack._intervals.points import Profiles
+from nljack._intervals.quantities import Quantities
 from nljack._intervals.walk import End, Point, Walk, tapers_off
 
 # Each end is checked against the profiles of this many parameters, the most correlated ones.
 _MOST_PARTNERS = 12
 # A profile is nearly straight if its ends lie within this factor of Wald's distance.
 _NEARLY_WALD = 1.25
-# Starts for trying an end again: as many as `_SEED_ROWS` rows in all allow, within these limits.
-_FEWEST_SEEDS, _MOST_SEEDS, _SEED_ROWS = 4, 24, 100_000
 _MOST_ROUNDS = 6
-# Shares of an end's distance from the estimate: a gain that calls for no further round, and a
-# step over a single point.
-_SETTLED, _OVER_A_POINT = 1e-3, 1e-4
-# A point counts as inside, rather than on the boundary, from this share of the cut-off below it.
-_INSIDE = 1e-5
+# A gain that calls for no further round, as a share of an end's distance from the estimate.
+_SETTLED = 1e-3
 # A point of the boundary, given back to us, counts as inside.
-_ROUNDING = 1e-8
-_ALONG = np.linspace(0, 1, 10)[1:-1, None, None]
+ROUNDING = 1e-8
 
-
-class _Key(NamedTuple):
-    parameter: int
-    side: int
-    cutoff: float
+# One cut-off for all that the profiler can hold, or one for each; NaN where there is none.
+Cutoff = float | FloatArray
 
 
 class Profiler(Profiles):
-    """The profiles of one fit, with the limits found so far."""
+    """The profiles of one fit's parameters, with the limits found so far."""
 
     def __init__(self, solution: Solution, variance: float) -> None:
-        super().__init__(solution, variance)
-        self._first: dict[_Key, End] = {}  # by the walk from the estimate alone
-        self._ends: dict[_Key, End] = {}
+        self._begin(HeldParameters(solution, variance), variance)
 
-    def ends(self, which: IntArray, cutoff: float) -> list[tuple[End, End]]:
-        """Return the lower and upper end for each parameter, where the profile meets `cutoff`."""
-        if wanted := [int(j) for j in which if _Key(j, 1, cutoff) not in self._ends]:
+    def _begin(self, held: HeldParameters, variance: float) -> None:
+        super().__init__(held, variance)
+        self._first: dict[Key, End] = {}  # by the walk from the estimate alone
+        self._ends: dict[Key, End] = {}
+
+    def of(self, quantities: Quantities) -> "Profiler":
+        """Return the profiler of some functions of the solution's parameters."""
+        return _QuantityProfiler(self, quantities)
+
+    def ends(self, which: IntArray, cutoff: Cutoff) -> list[tuple[End, End]]:
+        """Return the lower and upper end for each of `which`, where its profile meets `cutoff`."""
+        cuts = np.broadcast_to(cutoff, self.held.width.shape)
+        known = [int(j) for j in which if not np.isnan(cuts[j])]
+        if wanted := [j for j in known if Key(j, 1, cuts[j]) not in self._ends]:
             with np.errstate(all="ignore"):
-                self._find(wanted, cutoff)
-        return [(self._ends[_Key(j, -1, cutoff)], self._ends[_Key(j, 1, cutoff)]) for j in which]
+                self._find(wanted, cuts)
+        none = End(np.nan, [])
+        return [
+            (self._ends.get(Key(j, -1, cuts[j]), none), self._ends.get(Key(j, 1, cuts[j]), none))
+            for j in which
+        ]
 
-    def limits(self, which: IntArray, cutoff: float) -> FloatArray:
+    def limits(self, which: IntArray, cutoff: Cutoff) -> FloatArray:
         """Return the values of `ends`, shape (k, 2)."""
-        return np.array([[end.value for end in both] for both in self.ends(which, cutoff)])
+        values = [[end.value for end in both] for both in self.ends(which, cutoff)]
+        return np.array(values).reshape(-1, 2)
 
-    def _find(self, wanted: list[int], cutoff: float) -> None:
-        partners = {j: self._partners(j) for j in wanted}
-        scouts = _keys(np.unique(np.concatenate(list(partners.values()))), cutoff)
-        self._walk_from_estimate([key for key in scouts if key not in self._first])
+    def _find(self, wanted: list[int], cuts: FloatArray) -> None:
+        partners = {j: tuple(self._partners(np.array([j]))) for j in wanted}
+        # A team scouts out to the highest of its cut-offs, which covers the region of each.
+        teams = {
+            team: _keys(team, cuts) + _keys(team, np.full(len(cuts), np.nanmax(cuts[list(team)])))
+            for team in dict.fromkeys(partners.values())
+        }
+        needed = dict.fromkeys(key for keys in teams.values() for key in keys)
+        self._walk_from_estimate([key for key in needed if key not in self._first])
         # Parameters with the same partners are mended together, whichever of them was asked for.
-        for team in dict.fromkeys(map(tuple, partners.values())):
-            ends = {key: self._first[key] for key in _keys(team, cutoff)}
-            if not all(self._is_nearly_wald(key, end) for key, end in ends.items()):
-                ends = self._mended(ends)
-            mine = _keys((j for j in wanted if tuple(partners[j]) == team), cutoff)
+        for team, keys in teams.items():
+            ends = {key: self._first[key] for key in keys}
+            if not self._are_nearly_wald(ends):
+                ends = self._mended(ends, Seeds.of(ends.values()))
+            mine = _keys((j for j in wanted if partners[j] == team), cuts)
             self._ends |= {key: ends[key] for key in mine}
 
-    def _partners(self, j: int) -> IntArray:
-        """Return `j` and the parameters whose profiles could show its own to be short."""
-        p, mean = len(self.width), self.solution.problem.mean
-        if mean.linear.all():
-            return np.array([j])
-        if p <= _MOST_PARTNERS:
-            return np.arange(p)
-        unit = np.nan_to_num(self.spread / self.width[:, None])
-        closeness = np.where(np.arange(p) == j, np.inf, np.abs(unit @ unit[j]))
-        nearest = np.argsort(-closeness, kind="stable")[:_MOST_PARTNERS]
-        return np.sort(nearest[closeness[nearest] > 1e-9])
+    def _partners(self, which: IntArray) -> IntArray:
+        """Return the parameters whose profiles could show that of one of `which` to be short."""
+        held, parameters = self.held, self.held.parameters
+        if held.is_linear and held is parameters:
+            return which
+        if len(parameters.width) <= _MOST_PARTNERS:
+            return np.arange(len(parameters.width))
+        own, unit = (np.nan_to_num(h.spread / h.width[:, None]) for h in (held, parameters))
+        # Among equals, those come first that it is a function of.
+        closeness = np.abs(own[which] @ unit.T) + 2 * (held.gradient[which] != 0)
+        nearest = np.argsort(-closeness, axis=1, kind="stable")[:, :_MOST_PARTNERS]
+        return np.unique(nearest[np.take_along_axis(closeness, nearest, axis=1) > 1e-9])
 
-    def _is_nearly_wald(self, key: _Key, end: End) -> bool:
-        if self.solution.problem.mean.linear.all() or self.is_point:
+    def _is_nearly_wald(self, key: Key, end: End) -> bool:
+        if self.held.is_linear or self.is_point:
             return True
-        ratio = abs(end.value - end.path[0].value) / (key.cutoff * self.width[key.parameter])
+        ratio = abs(end.value - end.path[0].value) / (key.cutoff * self.held.width[key.which])
         return bool(1 / _NEARLY_WALD < ratio < _NEARLY_WALD)
+
+    def _are_nearly_wald(self, ends: dict[Key, End]) -> bool:
+        return all(self._is_nearly_wald(key, end) for key, end in ends.items())
+
+    def _survey(self, team: IntArray, cutoff: float) -> dict[Key, End]:
+        """Return the ends of `team`, all at one cut-off."""
+        found = (end for both in self.ends(team, cutoff) for end in both)
+        return dict(zip(_keys(team, np.full(len(self.held.width), cutoff)), found, strict=True))
+
+    @property
+    def _scout(self) -> "Profiler":
+        """The profiler of the parameters themselves."""
+        return self
+
+    def landmarks(self, which: IntArray, cutoff: float) -> FloatArray:
+        """Return points (m, p) that show the shape of the region; none if it is nearly Wald's."""
+        with np.errstate(all="ignore"):
+            ends = self._scout._survey(self._partners(which), cutoff)
+            if self._scout._are_nearly_wald(ends):
+                return np.empty((0, len(self.solution.theta)))
+        return Seeds.of(ends.values()).theta
 
     # Walking.
 
-    def _bound(self, key: _Key) -> float:
-        problem = self.solution.problem
-        return float((problem.lower if key.side < 0 else problem.upper)[key.parameter])
+    def _bound(self, key: Key) -> float:
+        return float((self.held.lower if key.side < 0 else self.held.upper)[key.which])
 
-    def _is_endless(self, j: int) -> bool:
-        """Whether the others can undo any change in a parameter."""
-        problem = self.solution.problem
-        others = self.redundant & (np.arange(len(self.width)) != j)
-        stopped = np.isfinite([problem.lower[others], problem.upper[others]]).any()
+    def is_endless(self, j: int) -> bool:
+        """Return whether the parameters can undo any change in `j`."""
+        problem, held = self.solution.problem, self.held
         # The place of a step has no derivative, like a redundant parameter, but it has limits.
-        return bool(self.redundant[j] and not (stopped or problem.mean.expression.switches))
+        if not held.redundant[j] or problem.mean.expression.switches:
+            return False
+        others = self.solution.redundant.copy()
+        if held is held.parameters:
+            others[j] = False
+        return not np.isfinite([problem.lower[others], problem.upper[others]]).any()
 
-    def _walk_from_estimate(self, keys: list[_Key]) -> None:
-        paths = {}
-        origins = self.origins(np.array([key.parameter for key in keys], dtype=np.intp))
-        for key, origin in zip(keys, origins, strict=True):
-            if self._is_endless(key.parameter):
+    def _walk_from_estimate(self, keys: list[Key]) -> None:
+        paths, held = {}, self.held
+        which = np.unique([key.which for key in keys]).astype(np.intp)
+        origins = dict(zip(which.tolist(), self.origins(which), strict=True))
+        for key in keys:
+            j, origin = key.which, origins[key.which]
+            if self.is_endless(j):
                 self._first[key] = End(self._bound(key), [origin])
-            elif self.is_point and not self.redundant[key.parameter]:
+            elif (self.is_point or held.width[j] == 0) and not held.redundant[j]:
                 self._first[key] = End(origin.value, [origin])
             else:
                 paths[key] = [origin]
         self._first |= self._walk(paths)
 
-    def _walk(self, paths: dict[_Key, list[Point]]) -> dict[_Key, End]:
+    def _walk(self, paths: dict[Key, list[Point]]) -> dict[Key, End]:
         """Continue all `paths` to their ends, a step of each in every batch."""
         kinked, walks = bool(self.solution.problem.mean.expression.switches), {}
         for key, path in paths.items():
-            width = self.width[key.parameter]
+            width = self.held.width[key.which]
             walks[key] = Walk(path, key.side, key.cutoff, self._bound(key), width, kinked).steps()
-        answers: dict[_Key, Point | None] = dict.fromkeys(walks)
+        answers: dict[Key, Point | None] = dict.fromkeys(walks)
         ends = {}
         while answers:
             requests = {}
@@ -130,16 +166,16 @@ class Profiler(Profiles):
                     requests[key] = next(walks[key]) if answer is None else walks[key].send(answer)
                 except StopIteration as stop:
                     ends[key] = self._past_jump(key, stop.value)
-            which = np.array([key.parameter for key in requests], dtype=np.intp)
+            which = np.array([key.which for key in requests], dtype=np.intp)
             points = self.visit(which, list(requests.values())) if requests else []
             answers = dict(zip(requests, points, strict=True))
         return ends
 
-    def _past_jump(self, key: _Key, end: End) -> End:
+    def _past_jump(self, key: Key, end: End) -> End:
         """Return the true end of a profile that leaps past the cut-off."""
         if not end.at_jump:
             return end
-        last, width = end.path[-1], self.width[key.parameter]
+        last, width = end.path[-1], self.held.width[key.which]
         scale = width + abs(end.path[0].value)
         if abs(last.value) < 1e-100 * scale:
             return end._replace(value=0.0)
@@ -151,163 +187,79 @@ class Profiler(Profiles):
         open_end = tapers_off(end.path, width, key.cutoff)
         return end._replace(value=self._bound(key) if open_end else np.nan)
 
-    # The second look.
+    def _closed(self, ends: dict[Key, End]) -> dict[Key, End]:
+        """Return those of `ends` that could lie further out."""
+        return {
+            key: end
+            for key, end in ends.items()
+            if end.value != self._bound(key) and not np.isnan(end.value)
+        }
 
-    def _mended(self, ends: dict[_Key, End]) -> dict[_Key, End]:
+    def _onward(self, ends: dict[Key, End], points: dict[Key, Point]) -> dict[Key, End]:
+        """Return new ends for those of `ends` that have one of `points` beyond them."""
+        return self._walk({key: [*ends[key].path, point] for key, point in points.items()})
+
+    def _mended(self, ends: dict[Key, End], seeds: Seeds) -> dict[Key, End]:
         """Return `ends`, each carried on for as long as another branch of its profile is inside."""
-        seeds = _points_of(ends.values())
         for _ in range(_MOST_ROUNDS):
-            closed = {
-                key: end
-                for key, end in ends.items()
-                if end.value != self._bound(key) and not np.isnan(end.value)
-            }
-            onward = self._branches(closed, seeds) if closed else {}
-            further = self._walk({key: [*ends[key].path, point] for key, point in onward.items()})
+            closed = self._closed(ends)
+            further = self._onward(ends, branches(self, closed, seeds) if closed else {})
             moving = [key for key, end in further.items() if not _is_settled(ends[key], end)]
             ends = ends | further
             if not moving:
                 return ends
-            seeds = np.vstack([seeds, _points_of(further.values())])
+            seeds = seeds.join(Seeds.of(further.values()))
         return ends | {key: ends[key]._replace(verified=False) for key in moving}
 
-    def _branches(self, ends: dict[_Key, End], seeds: FloatArray) -> dict[_Key, Point]:
-        """Return, for the ends that have one, a point of the region just beyond the end."""
-        problem, keys = self.solution.problem, list(ends)
-        count = int(np.clip(_SEED_ROWS // (problem.nobs * len(keys)), _FEWEST_SEEDS, _MOST_SEEDS))
-        count = min(count, len(seeds))
-        starts = np.concatenate([self._seeds_at(key, ends[key], seeds, count) for key in keys])
-        which = np.repeat([key.parameter for key in keys], count)
-        found = self.at(np.eye(problem.nparams, dtype=bool)[which], starts[:, None])
-        cutoff, onward = keys[0].cutoff, {}
-        inside = np.flatnonzero(found.tau < cutoff * (1 - _INSIDE))
-        for k in inside[np.argsort(found.tau[inside])]:
-            key = keys[k // count]
-            if key not in onward and self._is_joined(found.theta[k], seeds, cutoff):
-                onward[key] = self.describe(which[[k]], found.take(slice(k, k + 1)))[0]
-        return onward
 
-    def _seeds_at(self, key: _Key, end: End, seeds: FloatArray, count: int) -> FloatArray:
-        """Return `count` of the `seeds`, moved to just beyond `end`."""
-        j, reach = key.parameter, abs(end.value - end.path[0].value)
-        # A jump may be a single point at which the formula is 0/0, or two of its terms coincide.
-        beyond = _OVER_A_POINT * reach if end.at_jump else _INSIDE * min(reach, abs(end.value))
-        value = end.value + key.side * beyond
-        # Half are those that go furthest or come nearest; the rest are spread over all paths.
-        outwards = key.side * (seeds[:, j] - value)
-        nearest = np.argsort(np.abs(outwards))[: count // 2]
-        rest = np.setdiff1d(np.arange(len(seeds)), nearest)
-        spread = rest[np.linspace(0, len(rest) - 1, count - len(nearest)).round().astype(int)]
-        starts = seeds[np.concatenate([nearest, spread])]
-        starts[:, j] = value
-        return self.solution.problem.clip(starts)
+class _QuantityProfiler(Profiler):
+    """The same for functions of the parameters, whose ends the parameters' profiles check."""
 
-    def _is_joined(self, theta: FloatArray, known: FloatArray, cutoff: float) -> bool:
-        """Whether a straight way leads inside the region to a `known` point, at once or downhill.
+    held: HeldQuantities
 
-        Only the nonlinear parameters need go straight: the region is convex in the others.
-        """
-        batch, free = Batch(self.solution.problem), ~self.solution.spare
-        known = known[np.linspace(0, len(known) - 1, min(len(known), 40)).round().astype(int)]
+    def __init__(self, source: Profiler, quantities: Quantities) -> None:
+        self._parameters = source._scout
+        self._begin(HeldQuantities(self._parameters.held, quantities), source.variance)
 
-        def sees(point: FloatArray) -> bool:
-            ways = np.swapaxes(point + _ALONG * (known - point), 0, 1)
-            ssr = scored(batch, ways, np.tile(free, (len(known), 1)))[1]
-            return bool((self.tau(ssr) <= cutoff * (1 + _INSIDE)).all(axis=1).any())
+    @property
+    def _scout(self) -> Profiler:
+        return self._parameters
 
-        return sees(theta) or sees(solve(batch, theta[None], free).theta[0])
+    def _find(self, wanted: list[int], cuts: FloatArray) -> None:
+        keys, held, which = _keys(wanted, cuts), self.held, np.array(wanted)
+        self._walk_from_estimate(keys)
+        ends = {key: self._first[key] for key in keys}
+        team, top = self._partners(which), float(cuts[which].max())
+        if len(team) and not (held.is_linear or self.is_point):
+            survey = self._scout._survey(team, top)
+            seeds = Seeds.of(survey.values())
+            self.lowest = min(self.lowest, self._scout.lowest)
+            if len(flat := which[held.width[which] == 0]):
+                held.width[flat] = held.furthest(flat, seeds.theta)
+            ends |= self._leapt(ends, _inside_limits(seeds, survey))
+            straight = self._scout._are_nearly_wald(survey)
+            doubtful = {
+                key: end
+                for key, end in ends.items()
+                if held.width[key.which] and not (straight and self._is_nearly_wald(key, end))
+            }
+            ends |= self._mended(doubtful, seeds)
+        self._ends |= ends
 
-    # Regions and traces.
-
-    def landmarks(self, which: IntArray, cutoff: float) -> FloatArray:
-        """Return points (m, p) that show the shape of the region; none if it is nearly Wald's."""
-        team = np.unique(np.concatenate([self._partners(j) for j in which]))
-        both = self.ends(team, cutoff)
-        ends = dict(zip(_keys(team, cutoff), (end for pair in both for end in pair), strict=True))
-        if all(self._is_nearly_wald(key, end) for key, end in ends.items()):
-            return np.empty((0, len(self.width)))
-        return _points_of(ends.values())
-
-    def lowest_at(self, which: IntArray, near: FloatArray, landmarks: FloatArray) -> Heights:
-        """Return the profile of the parameters `which` at their values in `near` (B, k, p).
-
-        It is the lower of the branch that `near` leads to, and that of the best of `landmarks`.
-        """
-        size, tries, p = near.shape
-        held = np.tile(np.isin(np.arange(p), which), (size, 1))
-        if not len(landmarks) or not (self.free(held) & ~self.solution.problem.mean.linear).any():
-            return self.at(held, near)
-        starts = np.where(held[:, None], near[:, :1], landmarks)
-        starts, ssr = scored(Batch(self.solution.problem), starts, self.free(held))
-        best = starts[np.arange(size), ssr.argmin(axis=1), None].repeat(tries, axis=1)
-        found = self.at(np.vstack([held, held]), np.concatenate([near, best]))
-        lower = np.arange(size) + size * (found.tau[size:] < found.tau[:size] * (1 - 1e-9))
-        return found.take(lower)
-
-    def within_limits(self, which: IntArray, points: FloatArray, cutoff: float) -> BoolArray:
-        """Return which `points` (B, k) of the parameters `which` pass no limit and no bound."""
-        problem, (low, high) = self.solution.problem, self.limits(which, cutoff).T
-        slack = _ROUNDING * np.fmin(self.width[which], np.abs(points))
-        low, high = (
-            np.fmax(low - slack, problem.lower[which]),
-            np.fmin(high + slack, problem.upper[which]),
-        )
-        return np.asarray(((points >= low) & (points <= high)).all(axis=1))
-
-    def holds(self, which: IntArray, points: FloatArray, cutoff: float) -> BoolArray:
-        """Return which `points` (B, k) lie in the region's shadow on the parameters `which`."""
-        inside = self.within_limits(which, points, cutoff)
-        # An interval is all of a shadow, unless one of its ends is not known.
-        if inside.any() and (len(which) > 1 or np.isnan(self.limits(which, cutoff)).any()):
-            inside[inside] = self._heights(which, points[inside], cutoff) <= cutoff * (
-                1 + _ROUNDING
-            )
-        return inside
-
-    def _heights(self, which: IntArray, points: FloatArray, cutoff: float) -> FloatArray:
-        centre, none = self.solution.theta, np.empty((0, len(self.width)))
-        follow, theta = self.regression(which), np.tile(centre, (len(points), 1))
-        # Go there in stages, so that the other parameters keep to their valley.
-        for share in (1.0,) if len(which) == len(centre) else (0.25, 0.5, 0.75, 1.0):
-            place = points if share == 1 else centre[which] + share * (points - centre[which])
-            starts = np.stack(
-                [theta, theta + (place - theta[:, which]) @ follow.T, 0 * theta + centre], axis=1
-            )
-            starts[:, :, which] = place[:, None]
-            landmarks = self.landmarks(which, cutoff) if share == 1 else none
-            theta, tau, _ = self.lowest_at(which, starts, landmarks)
-        return tau
-
-    def trace(self, j: int, cutoff: float, count: int) -> tuple[FloatArray, FloatArray]:
-        """Return signed profile t (m,) and the parameters (m, p), ascending in parameter `j`."""
-        centre, which = self.solution.theta, np.array([j])
-        taus, thetas = [np.zeros(1)], [centre[None]]
-        for side, end in zip((-1, 1), self.ends(which, cutoff)[0], strict=True):
-            reach = abs(end.value - centre[j])
-            reach = reach if np.isfinite(reach) else 10 * cutoff * self.width[j]
-            if reach == 0:
-                continue
-            # Evenly spaced near the estimate, and ever wider along a long tail.
-            unit = cutoff * self.width[j]
-            steps = unit * np.sinh(np.linspace(0, np.arcsinh(reach / unit), count + 1)[1:])
-            known = np.array([point.theta for point in end.path])
-            distance = np.abs(known[:, j] - centre[j])
-            starts = np.empty((count, 2, len(centre)))
-            starts[:, 0] = np.column_stack([np.interp(steps, distance, v) for v in known.T])
-            starts[:, 1] = known[np.searchsorted(distance, steps, side="right") - 1]
-            starts[:, :, j] = (centre[j] + side * steps)[:, None]
-            if np.isfinite(end.value):
-                starts[-1, :, j] = end.value
-            found = self.lowest_at(which, starts, self.landmarks(which, cutoff))
-            taus.append(side * found.tau)
-            thetas.append(found.theta)
-        theta = np.concatenate(thetas)
-        order = np.argsort(theta[:, j], kind="stable")
-        return np.concatenate(taus)[order], theta[order]
+    def _leapt(self, ends: dict[Key, End], seeds: Seeds) -> dict[Key, End]:
+        """Return new ends for those that a known point of the region lies beyond."""
+        # Past a pole, as 1/k has at 0, the values come back from the other side: another piece.
+        closed = {
+            key: end
+            for key, end in self._closed(ends).items()
+            if np.isfinite(ends[key._replace(side=-key.side)].value)
+        }
+        return self._onward(ends, leaps(self, closed, seeds)) if closed else {}
 
 
-def _keys(which: Iterable[int], cutoff: float) -> list[_Key]:
-    return [_Key(int(j), side, cutoff) for j in which for side in (-1, 1)]
+def _keys(which: Iterable[int], cuts: FloatArray) -> list[Key]:
+    known = (j for j in which if not np.isnan(cuts[j]))
+    return [Key(int(j), side, float(cuts[j])) for j in known for side in (-1, 1)]
 
 
 def _is_settled(old: End, new: End) -> bool:
@@ -315,13 +267,10 @@ def _is_settled(old: End, new: End) -> bool:
     return abs(new.value - old.value) <= _SETTLED * reach
 
 
-def _points_of(ends: Iterable[End]) -> FloatArray:
-    """Return the distinct points (m, p) of the paths, in order, without those that crowd."""
-    points = {}
-    for end in ends:
-        kept = end.path[0]
-        for point in end.path:
-            apart = np.linalg.norm(point.curve - kept.curve) > 0.02
-            if apart or point is end.path[0] or point is end.path[-1]:
-                kept = points[point.theta.tobytes()] = point
-    return np.array([point.theta for point in points.values()])
+def _inside_limits(seeds: Seeds, survey: dict[Key, End]) -> Seeds:
+    """Leave out the seeds at which a parameter has passed through infinity, beyond its limits."""
+    inside = np.ones(len(seeds.level), dtype=bool)
+    for key, end in survey.items():
+        slack = ROUNDING * abs(end.value - end.path[0].value)
+        inside &= ~(key.side * (seeds.theta[:, key.which] - end.value) > slack)
+    return Seeds(seeds.theta[inside], seeds.level[inside])

@@ -37,7 +37,7 @@ def plot_profiles(
     traces: Mapping[str, pd.Series],
     estimate: pd.Series,
     bse: pd.Series,
-    cutoff: float,
+    cutoffs: pd.Series | float,
     level: float,
     ax: Axes | None,
 ) -> Figure:
@@ -45,6 +45,7 @@ def plot_profiles(
     figure, axes = panels(len(traces), ax)
     for panel, (param, trace) in zip(axes, traces.items(), strict=True):
         trace = trace.sort_index()
+        cutoff = cutoffs[param] if isinstance(cutoffs, pd.Series) else cutoffs
         x, t, centre, se = floats(trace.index), floats(trace), estimate[param], bse[param]
         name(panel.plot(x, t, color=style(0)["color"])[0], "Profile")
         if 0 < se < math.inf:

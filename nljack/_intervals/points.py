@@ -1,30 +1,23 @@
-"""Profile likelihood: the least sum of squares with some parameters held.
+"""Profile likelihood: the least sum of squares with some parameters, or functions of them, held.
 
 This file finds points of profiles. `walk` says which to ask for, and `limits` makes intervals.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
 from nljack._engine.linalg import column_norms, solve_bounded, unit_rows
-from nljack._engine.problem import Batch, Problem
-from nljack._engine.refit import minimise_rest
-from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome, Status
+from nljack._intervals.holding import HeldParameters
 from nljack._intervals.walk import Point, Request
-from nljack._search.basins import Basins
-from nljack._search.search import subsample
 
 # Problems times parameters times (rows kept + parameters) in one batch: some tens of megabytes.
 _BATCH_CELLS = 4_000_000
 # Far above the error of a redundant direction, which is known to about half the digits.
 _INDEPENDENT = 1e-5
-# So many variances move a limit by about a millionth of its distance from the estimate.
-_TRIFLE = 1e-5
 
 
 class Heights(NamedTuple):
@@ -40,117 +33,100 @@ class Heights(NamedTuple):
 
 
 class Profiles:
-    """Profiles of one fit, measured in standard deviations of the given `variance`."""
+    """Profiles of what is `held`, measured in standard deviations of the given `variance`."""
 
-    def __init__(self, solution: Solution, variance: float) -> None:
-        self.solution, self.variance = solution, variance
-        self.is_point = variance <= 100 * solution.floor / solution.df_resid
-        self._sd = np.sqrt(max(variance, 100 * solution.floor, 1e-300))
-        self.basins = Basins(solution)
-        self.lowest = solution.ssr  # a profile can stumble on a better minimum
-        tangent = solution.tangent
-        self.spread = tangent.root * np.sqrt(variance)
-        with np.errstate(all="ignore"):
-            alone = np.minimum(np.sqrt(variance) / tangent.norms, np.abs(solution.theta) + 1)
-        # A first step for each parameter: its standard error, where it has one.
-        self.width = np.where(solution.regular, np.hypot.reduce(self.spread, axis=1), alone)
-        self.redundant = solution.redundant
-        if solution.problem.mean.expression.switches:
-            self.width[self.redundant] /= 1000  # unrelated to the true width, so start small
-
-    @cached_property
-    def _witness(self) -> Problem:
-        """Enough of the rows to tell how the curve moves."""
-        return subsample(self.solution.problem, np.random.default_rng(0))
+    def __init__(self, held: HeldParameters, variance: float) -> None:
+        self.held, self.solution, self.variance = held, held.solution, variance
+        self.is_point = variance <= 100 * self.solution.floor / self.solution.df_resid
+        self.lowest = self.solution.ssr  # a profile can stumble on a better minimum
 
     def tau(self, ssr: FloatArray) -> FloatArray:
         """Return the height of points with these sums of squares."""
         with np.errstate(all="ignore"):
-            return np.asarray(np.sqrt(np.maximum(ssr - self.solution.ssr, 0)) / self._sd)
+            return np.asarray(np.sqrt(np.maximum(ssr - self.solution.ssr, 0)) / self.held.sd)
 
     def dimension(self, which: IntArray) -> int:
-        """Return how many constraints it takes to hold the parameters `which`; at least 1.
+        """Return how many constraints it takes to hold all of `which`; at least 1.
 
         A change that the others can undo is none. The place of a step looks redundant, but is not.
         """
-        tangent = self.solution.tangent
+        tangent, held = self.solution.tangent, self.held
         changes = (tangent.blind * tangent.norms[:, None])[:, ~tangent.folds]
         if self.solution.problem.mean.expression.switches:
             changes = changes[:, np.count_nonzero(changes, axis=0) > 1]
-        parts = unit_rows(unit_rows(changes.T).T[which])
+        rows = held.gradient[which] / tangent.norms * held.redundant[which, None]
+        parts = unit_rows(rows @ unit_rows(changes.T).T)
         undone = np.linalg.matrix_rank(parts, tol=_INDEPENDENT) if parts.size else 0
         return max(len(which) - int(undone), 1)
 
-    def free(self, held: BoolArray) -> BoolArray:
-        """Return which parameters (B, p) move while those `held` do not."""
-        spare = self.solution.spare & ~(held & self.redundant).any(axis=1, keepdims=True)
-        return np.asarray(~(held | spare))
-
-    def at(self, held: BoolArray, starts: FloatArray, record: bool = True) -> Heights:
-        """Return the profile at the `held` (B, p) values in `starts` (B, k, p)."""
-        batch, parts = Batch(self.solution.problem), []
-        for part in self._batches(len(held)):
-            found = minimise_rest(batch, starts[part], self.free(held[part]), _TRIFLE * self._sd**2)
-            parts.append(self.basins.improve(batch, found, held[part]))
-        found = Outcome.join(parts)
-        if record:
-            self.lowest = found.ssr.min(initial=self.lowest)
+    def at(self, which: IntArray, values: FloatArray, starts: FloatArray) -> Heights:
+        """Return the profile with `which` (B, k) held at `values`, from `starts` (B, t, p)."""
+        parts = self._batches(len(which))
+        found = Outcome.join([self.held.minimise(which[s], values[s], starts[s]) for s in parts])
+        self.lowest = found.ssr.min(initial=self.lowest)
         return Heights(found.theta, self.tau(found.ssr), found.status <= Status.SINGULAR)
 
     def _batches(self, count: int) -> list[slice]:
-        p = len(self.width)
-        step = max(_BATCH_CELLS // (p * (self._witness.nobs + p)), 1)
+        p = len(self.solution.theta)
+        step = max(_BATCH_CELLS // (p * (self.held.witness.nobs + p)), 1)
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def visit(self, which: IntArray, requests: Sequence[Request]) -> list[Point]:
-        """Return the point of each request, at which one of the parameters `which` is held."""
-        held = np.eye(len(self.width), dtype=bool)[which]
+        """Return the point of each request, at which one of `which` is held."""
         starts = np.array([request.starts for request in requests])
         values = np.array([request.value for request in requests])
-        return self.describe(
-            which, self.at(held, np.where(held[:, None], values[:, None, None], starts))
-        )
+        return self.describe(which, values, self.at(which[:, None], values[:, None], starts))
 
     def origins(self, which: IntArray) -> list[Point]:
-        """Return the estimate, as the first point of the profile of each parameter in `which`."""
+        """Return the estimate, as the first point of the profile of each of `which`."""
         count, theta = len(which), self.solution.theta
         here = Heights(np.tile(theta, (count, 1)), np.zeros(count), np.ones(count, dtype=bool))
-        return self.describe(which, here)
+        return self.describe(which, self.held.estimate[which], here)
 
-    def describe(self, which: IntArray, found: Heights) -> list[Point]:
-        """Add to points of the profiles of the parameters `which` the way that each is going."""
+    def describe(self, which: IntArray, values: FloatArray, found: Heights) -> list[Point]:
+        """Add to points of the profiles of `which`, held at `values`, the way each is going."""
         points: list[Point] = []
         for part in self._batches(len(which)):
             theta, tau, converged = found.take(part)
             with np.errstate(all="ignore"):
-                motion = self._motion(which[part], theta)
-            values = theta[np.arange(len(theta)), which[part]]
-            points += map(Point, values, theta, tau, converged, *motion)
+                motion = self._motion(which[part, None], theta)
+            points += map(Point, values[part], theta, tau, converged, *motion)
         return points
 
     def _motion(self, which: IntArray, theta: FloatArray) -> tuple[FloatArray, ...]:
         """Return the `slope`, `tangent`, `curve` and `heading` of each `Point`."""
         problem, each = self.solution.problem, np.arange(len(which))
-        held = np.eye(theta.shape[1], dtype=bool)[which]
-        square = Batch(problem).local(theta, 1, careful=True).square
-        own, resid = square[each, :, which], square[:, :, -1].copy()
+        square, pivots, steps = self.held.chart(which, theta)
+        own, resid = square[each, :, pivots[:, 0]], square[:, :, -1].copy()
         # The free parameters undo as much as they can of the held one's effect.
         square[:, :, -1] = -own
-        stays = ~self.free(held) | (theta <= problem.lower) | (theta >= problem.upper)
+        stays = ~self.held.free(which, pivots) | (theta <= problem.lower) | (theta >= problem.upper)
         endless = np.full(theta.shape, np.inf)
-        tangent = solve_bounded(square, stays, -endless, endless, problem.rank_tolerance)[0] + held
+        tangent = solve_bounded(square, stays, -endless, endless, problem.rank_tolerance)[0]
+        tangent[each, pivots[:, 0]] += 1
         left = np.einsum("bij,bj->bi", square[:, :, :-1], tangent)
         seen = column_norms(left.T) > 1e3 * problem.rank_tolerance * column_norms(own.T)
-        slope = -2 * np.einsum("bi,bi->b", left, resid) * seen / self._sd**2
-        unit = np.sqrt(problem.nobs / self._witness.nobs) / self._sd
-        misses, gradient, _ = self._witness.rows(theta, 1)
-        heading = np.nan_to_num(np.einsum("bnj,bj->bn", gradient, tangent), posinf=0, neginf=0)
-        return slope, tangent, -unit * misses, unit * heading * seen[:, None]
+        slope = -2 * np.einsum("bi,bi->b", left, resid) * seen / self.held.sd**2
+        if steps is not None:
+            tangent = np.einsum("bij,bj->bi", steps, tangent)
+        curve, heading = self._curve(theta, tangent)
+        return slope, tangent, curve, heading * seen[:, None]
+
+    def _curve(self, theta: FloatArray, tangent: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the fitted values in standard deviations, and their change along `tangent`."""
+        witness = self.held.witness
+        misses, gradient, _ = witness.rows(theta, 1)
+        heading = np.einsum("bnj,bj->bn", gradient, tangent)
+        if loss := witness.loss:
+            # The curve may move far at a row that the loss discounts, and the sum hardly at all.
+            shrinkage = loss.shrinkage(misses)
+            misses, heading = misses * shrinkage, heading * loss.weights(misses) / shrinkage
+        unit = np.sqrt(self.solution.problem.nobs / witness.nobs) / self.held.sd
+        return -unit * misses, unit * np.nan_to_num(heading, posinf=0, neginf=0)
 
     def regression(self, which: IntArray) -> FloatArray:
-        """Return how the others follow a change in the parameters `which`, shape (p, k)."""
-        scaled = self.spread / np.where(self.width > 0, self.width, 1)[:, None]
-        follow = scaled @ np.linalg.pinv(scaled[which], 1e-14) * self.width[:, None]
-        follow = follow / np.where(self.width[which] > 0, self.width[which], 1)
-        follow[which] = np.eye(len(which))
-        return np.asarray(follow)
+        """Return how the parameters follow a change in `which`, shape (p, k)."""
+        held = self.held
+        width = np.where(held.width[which] > 0, held.width[which], 1)
+        inverse = np.linalg.pinv(held.spread[which] / width[:, None], 1e-14)
+        return np.asarray(held.parameters.spread @ inverse / width)

@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 
 from nljack._binding.values import positions
-from nljack._common import FloatArray, IntArray, check_alpha, listing, warn
+from nljack._common import IntArray, listing
 from nljack._display.frames import interval_table, table
-from nljack._distributions import t_quantile
 from nljack._fitted.context import Context
 from nljack._intervals import plots
-from nljack._intervals.limits import Profiler
+from nljack._intervals.of_fit import checked_limits, profiler_of, single_cuts, straight_widths
+from nljack._intervals.shadows import trace
 from nljack._plain.pickles import State, stored
 from nljack._types import Selection
-from nljack.errors import InferenceWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,44 +23,12 @@ if TYPE_CHECKING:
 _POINTS_A_SIDE = 20
 
 
-def profiler_of(context: Context) -> Profiler:
-    """Return the fit's profiler, which remembers the limits found so far."""
-    return context.shared(_new_profiler)
-
-
-def _new_profiler(context: Context) -> Profiler:
-    return Profiler(context.solution, context.wald.variance)
-
-
-def checked_limits(context: Context, which: IntArray, cutoff: float) -> FloatArray:
-    """Return the limits (k, 2) of the parameters `which`, and warn of any that are in doubt."""
-    ends, labels = profiler_of(context).ends(which, cutoff), context.spec.labels
-    solution, lowest = context.solution, profiler_of(context).lowest
-    if lowest < solution.ssr - 1e-4 * solution.scale - 100 * solution.floor:
-        warn(
-            f"Profiling found a lower sum of squares ({lowest:.6g}) than the fit's "
-            f"({solution.ssr:.6g}), so the fit is not the best one and the likelihood limits are "
-            "too wide. Fit again from other start_params, or from none.",
-            InferenceWarning,
-        )
-    named = [(labels[j], end) for j, both in zip(which, ends, strict=True) for end in both]
-    lost = list({name: None for name, end in named if np.isnan(end.value)})
-    doubtful = list({name: None for name, end in named if not end.verified})
-    remedy = "Centring x, or a simpler model, usually cures this."
-    if lost:
-        message = f"The profile of {listing(lost)} could not be followed to its end, which is NaN."
-        warn(f"{message} {remedy}", InferenceWarning)
-    if doubtful:
-        message = f"A limit of {listing(doubtful)} could not be verified, and may be too short."
-        warn(f"{message} {remedy}", InferenceWarning)
-    return profiler_of(context).limits(which, cutoff)
-
-
 def likelihood_intervals(context: Context, which: IntArray, alpha: float) -> pd.DataFrame:
     """Return where the profile of each parameter in `which` meets its cut-off."""
     context.check_errors("The likelihood", equal_variances=True)
-    limits = checked_limits(context, which, t_quantile(check_alpha(alpha), context.likelihood_df))
-    return interval_table(limits, [context.spec.labels[j] for j in which])
+    profiler, labels = profiler_of(context), context.spec.labels
+    limits = checked_limits(profiler, labels, which, single_cuts(context, profiler, alpha))
+    return interval_table(limits, [labels[j] for j in which])
 
 
 @stored("profile")
@@ -84,16 +51,16 @@ class Profile(Mapping[str, pd.DataFrame]):
     def __init__(self, context: Context, params: Selection | None, alpha: float) -> None:
         self._context, labels = context, context.spec.labels
         self._which = positions(params, labels)
-        cutoff = t_quantile(check_alpha(alpha), context.likelihood_df)
+        profiler = profiler_of(context)
+        cuts = single_cuts(context, profiler, alpha)
         context.check_errors("The likelihood", equal_variances=True)
-        checked_limits(context, self._which, cutoff)  # all ends in one batch
+        checked_limits(profiler, labels, self._which, cuts)  # all ends in one batch
         self._traces = {
-            labels[j]: profiler_of(context).trace(int(j), cutoff, _POINTS_A_SIDE)
-            for j in self._which
+            labels[j]: trace(profiler, int(j), cuts, _POINTS_A_SIDE) for j in self._which
         }
 
     def _state(self) -> State:
-        traces = {name: tuple(trace) for name, trace in self._traces.items()}
+        traces = {name: tuple(both) for name, both in self._traces.items()}
         return {"context": self._context, "which": self._which, "traces": traces}
 
     @classmethod
@@ -149,9 +116,10 @@ class Profile(Mapping[str, pd.DataFrame]):
         for name in (names[k] for k in positions(params, names)):
             tau, theta = self._traces[name]
             traces[name] = pd.Series(tau, index=theta[:, context.spec.labels.index(name)])
-        estimate = context.by_parameter(context.solution.theta)
-        bse = context.by_parameter(
-            np.where(context.solution.regular, profiler_of(context).width, np.nan)
+        profiler = profiler_of(context)
+        held, cuts = profiler.held, single_cuts(context, profiler, alpha)
+        bse = np.where(held.regular, straight_widths(context, profiler), np.nan)
+        estimate, widths, cutoffs = (
+            pd.Series(values, index=context.spec.labels) for values in (held.estimate, bse, cuts)
         )
-        cutoff = t_quantile(check_alpha(alpha), context.likelihood_df)
-        return plots.plot_profiles(traces, estimate, bse, cutoff, 1 - alpha, ax)
+        return plots.plot_profiles(traces, estimate, widths, cutoffs, 1 - alpha, ax)

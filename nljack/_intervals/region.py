@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
 def estimate_state(estimate: Estimate) -> State:
     """Return the arguments that rebuild an estimate whose standard errors are settled."""
-    return {name: getattr(estimate, name) for name in ("value", "factor", "df", "rounding")}
+    names = ("value", "factor", "df", "rounding", "each_df")
+    return {name: getattr(estimate, name) for name in names}
 
 
 class ConfidenceRegion(ABC):
@@ -230,8 +231,9 @@ class Ellipsoid(ConfidenceRegion):
         chosen: Selection | None,
         estimate: Estimate,
     ) -> None:
-        super().__init__(method, alpha, every, chosen, estimate.value, estimate.df)
-        self._estimate = estimate.take(self._which)
+        which = values.positions(chosen, every)
+        self._estimate = estimate.take(which)
+        super().__init__(method, alpha, every, which.tolist(), estimate.value, self._estimate.df)
         if lacking := [
             n for n, se in zip(self.param_names, self._estimate.bse, strict=True) if np.isnan(se)
         ]:

@@ -1,0 +1,68 @@
+"""A `func=` argument, as quantities that a profile can hold."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from nljack._binding.derived import Derived
+from nljack._binding.specification import Specification
+from nljack._common import BoolArray, FloatArray, IntArray
+from nljack._fitted.covariance import is_differenced
+from nljack._formula.numeric import differentiate
+from nljack._intervals.quantities import Derivatives, Quantities
+from nljack._types import Func, Quantity
+
+
+def entries(func: Func) -> list[Quantity]:
+    """Return the expressions and callables in a checked `func`, in the order of its names."""
+    if isinstance(func, str) or callable(func):
+        return [func]
+    return list(func.values() if isinstance(func, Mapping) else dict.fromkeys(func))
+
+
+class UserQuantities(Quantities):
+    """The values of all `parts`; a callable may give several."""
+
+    def __init__(self, parts: list[Quantity], spec: Specification, theta: FloatArray) -> None:
+        self._each: list[tuple[Derived, int, bool]] = []
+        for part in parts:
+            derived = Derived(part, spec, theta)
+            self._each += [(derived, k, callable(part)) for k in range(len(derived.names))]
+        self.size = len(self._each)
+        self.is_rough = any(is_differenced(part, spec.functions) for part in parts)
+
+    def at(
+        self, which: IntArray, theta: FloatArray, order: int, among: BoolArray | None = None
+    ) -> Derivatives:
+        """Return the values and derivatives."""
+        size, p = theta.shape
+        value, gradient, hessian = np.empty(size), np.zeros((size, p)), np.zeros((size, p, p))
+        for j in np.unique(which):
+            (derived, k, is_code), rows = self._each[j], np.flatnonzero(which == j)
+            value[rows] = derived.values(theta[rows])[:, k]
+            for b in rows[np.isfinite(value[rows])] if order else ():
+                if is_code:
+                    by = range(p) if among is None else np.flatnonzero(among[b]).tolist()
+                    _difference(derived, k, theta[b], list(by), order, gradient[b], hessian[b])
+                else:
+                    (gradient[b],), (hessian[b],) = derived.derivatives(theta[b])
+        return value, gradient, hessian
+
+
+def _difference(
+    derived: Derived,
+    k: int,
+    theta: FloatArray,
+    by: list[int],
+    order: int,
+    gradient: FloatArray,
+    hessian: FloatArray,
+) -> None:
+    """Fill in just the derivatives that are needed, since each costs calls of the user's code."""
+    wanted = [(i,) for i in by] + [(i, j) for i in by for j in by if i <= j and order > 1]
+    found = differentiate(lambda *at: derived.values(np.array([at]))[0, k], list(theta), wanted)
+    for key, value in found.items():
+        if len(key) == 1:
+            gradient[key] = value
+        else:
+            hessian[key] = hessian[key[::-1]] = value

@@ -1,0 +1,237 @@
+"""What a profile holds: parameters, which simply stay put, or quantities, which tie one down.
+
+Each of B problems holds k things: `which` and their `values` are (B, k).
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nljack._common import BoolArray, FloatArray, IntArray
+from nljack._engine.problem import Batch, Problem
+from nljack._engine.refit import minimise_rest, scored, solve
+from nljack._engine.solution import Solution
+from nljack._engine.solver import Outcome, Status
+from nljack._fitted.covariance import estimable
+from nljack._intervals.quantities import Quantities
+from nljack._intervals.tied import Tie, Tied, marked
+from nljack._search.basins import Basins
+from nljack._search.search import subsample
+
+# So many variances move a limit by about a millionth of its distance from the estimate.
+_TRIFLE = 1e-5
+# A linear pivot can always be solved for, so it may have this many times less effect than another.
+_LINEAR_FAVOUR = 10.0
+# A pivot on a bound can follow in one direction only. It counts for this share of its effect.
+_LAST_RESORT = 1e-8
+
+
+class Chart(NamedTuple):
+    """Coordinates about B points, in which what is held takes the place of the `pivots` (B, k)."""
+
+    square: FloatArray  # the QR factor of [Z r], with its columns in those coordinates
+    pivots: IntArray
+    steps: FloatArray | None  # (B, p, p): how theta moves with each; None for the identity
+
+
+class HeldParameters:
+    """The parameters of one fit, as things to hold. Errors have the given `variance`.
+
+    Attributes
+    ----------
+    estimate, lower, upper, regular, redundant : ndarray
+        Of each thing, with the meanings that they have for a `Solution`.
+    gradient, spread : ndarray
+        Its row of derivatives by the parameters, and of a factor of the covariance.
+    width : ndarray
+        A first step for it: its standard error, where it has one.
+    """
+
+    def __init__(self, solution: Solution, variance: float) -> None:
+        self.solution, self.basins = solution, Basins(solution)
+        self.sd = np.sqrt(max(variance, 100 * solution.floor, 1e-300))
+        problem, tangent = solution.problem, solution.tangent
+        self.estimate, self.gradient = solution.theta, np.eye(problem.nparams)
+        self.lower, self.upper = problem.lower, problem.upper
+        self.regular, self.redundant = solution.regular, solution.redundant
+        self.is_linear = bool(problem.mean.linear.all())
+        self.spread = tangent.root * np.sqrt(variance)
+        with np.errstate(all="ignore"):
+            alone = np.minimum(np.sqrt(variance) / tangent.norms, np.abs(solution.theta) + 1)
+        self.width = np.where(self.regular, np.hypot.reduce(self.spread, axis=1), alone)
+        if problem.mean.expression.switches:
+            self.width[self.redundant] /= 1000  # unrelated to the true width, so start small
+
+    @property
+    def parameters(self) -> "HeldParameters":
+        """The parameters themselves."""
+        return self
+
+    @cached_property
+    def witness(self) -> Problem:
+        """Enough of the rows to tell how the curve moves."""
+        return subsample(self.solution.problem, np.random.default_rng(0))
+
+    def values(self, which: IntArray, theta: FloatArray) -> FloatArray:
+        """Return the things `which` (k,) at each of `theta` (B, p), shape (B, k)."""
+        return theta[:, which]
+
+    def free(self, which: IntArray, pivots: IntArray) -> BoolArray:
+        """Return which parameters (B, p) the solver moves."""
+        spare = self.solution.spare & ~self.redundant[which].any(axis=1, keepdims=True)
+        return np.asarray(~(marked(pivots, len(self.solution.theta)) | spare))
+
+    def _put(self, which: IntArray, values: FloatArray, starts: FloatArray) -> FloatArray:
+        starts = np.array(starts)
+        starts[np.arange(len(which))[:, None], :, which] = values[:, :, None]
+        return starts
+
+    def scored(
+        self, which: IntArray, values: FloatArray, starts: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return `starts` (B, t, p) moved to the `values`, and their sums of squares (B, t)."""
+        batch = Batch(self.solution.problem)
+        return scored(batch, self._put(which, values, starts), self.free(which, which))
+
+    def minimise(self, which: IntArray, values: FloatArray, starts: FloatArray) -> Outcome:
+        """Return the best fits at the `values`, from the best of `starts` (B, t, p) each."""
+        batch, starts = Batch(self.solution.problem), self._put(which, values, starts)
+        found = minimise_rest(batch, starts, self.free(which, which), _TRIFLE * self.sd**2)
+        return self.basins.improve(batch, found, marked(which, starts.shape[2]))
+
+    def chart(self, which: IntArray, theta: FloatArray) -> Chart:
+        """Return coordinates about each of `theta` (B, p)."""
+        return Chart(Batch(self.solution.problem).local(theta, 1, careful=True).square, which, None)
+
+
+class HeldQuantities(HeldParameters):
+    """Functions of the `parameters`, as things to hold. One that seems constant has no `width`."""
+
+    def __init__(self, parameters: HeldParameters, quantities: Quantities) -> None:
+        solution = self.solution = parameters.solution
+        self._parameters, self.quantities = parameters, quantities
+        self.basins, self.sd, self.witness = parameters.basins, parameters.sd, parameters.witness
+        self.lower, self.upper = quantities.bounds(solution.problem)
+        self.is_linear = parameters.is_linear and quantities.is_linear
+        each, rough = np.arange(quantities.size), quantities.is_rough
+        with np.errstate(all="ignore"):
+            here = np.tile(solution.theta, (len(each), 1))
+            self.estimate, self.gradient, _ = quantities.at(each, here, 1)
+            inner = np.where(solution.tangent.held, 0, self.gradient)
+            self.spread = inner @ parameters.spread
+            self.width = np.hypot.reduce(self.spread, axis=1)
+            self.redundant = ~estimable(solution, inner, folds=False, rough=rough)
+            self.regular = estimable(solution, inner, rough=rough) & (self.width > 0)
+            self.regular &= (inner == self.gradient).all(axis=1) & np.isfinite(self.width)
+            if len(odd := np.flatnonzero(~self.regular)):
+                moves = np.diag(parameters.width)
+                around = solution.problem.clip(solution.theta + np.vstack([moves, -moves]))
+                self.width[odd] = self.furthest(odd, around)
+
+    @property
+    def parameters(self) -> HeldParameters:
+        """The parameters themselves."""
+        return self._parameters
+
+    def values(self, which: IntArray, theta: FloatArray) -> FloatArray:
+        """Return the quantities `which` (k,) at each of `theta` (B, p), shape (B, k)."""
+        with np.errstate(all="ignore"):
+            found = self.quantities.at(np.tile(which, len(theta)), theta.repeat(len(which), 0), 0)
+        return found[0].reshape(len(theta), len(which))
+
+    def furthest(self, which: IntArray, theta: FloatArray) -> FloatArray:
+        """Return how far each quantity gets from its estimate, over the points `theta`."""
+        gaps = np.abs(self.values(which, theta) - self.estimate[which])
+        return np.asarray(gaps.max(axis=0, where=np.isfinite(gaps), initial=0))
+
+    def _gradients(self, which: IntArray, theta: FloatArray) -> FloatArray:
+        inside = self.solution.problem.off_bounds(theta).repeat(which.shape[1], axis=0)
+        return self.quantities.at(which.ravel(), inside, 1)[1].reshape(*which.shape, -1)
+
+    def _effects(self, which: IntArray, theta: FloatArray, gradient: FloatArray) -> FloatArray:
+        """Return how far (B, k, p) each parameter can move each quantity, at one cost in fit."""
+        problem = self.solution.problem
+        gram = Batch(self.witness).local(theta, 1, careful=False).square
+        reach = self.sd / np.sqrt(gram.diagonal(0, 1, 2)[:, :-1])
+        reach = np.where((reach > 0) & (reach < np.inf), reach, self.parameters.width)
+        room = np.minimum(theta - problem.lower, problem.upper - theta)
+        reach = np.fmin(reach * np.where(problem.mean.linear, _LINEAR_FAVOUR, 1), room) + (
+            _LAST_RESORT * reach
+        )
+        effects = gradient * (reach * self.free(which, which[:, :0]))[:, None]
+        return np.where(np.isnan(effects), 0, effects)
+
+    def _tied(self, which: IntArray, values: FloatArray, effects: FloatArray) -> Tied:
+        """Return the batch whose pivots have the greatest `effects`, by Gaussian elimination."""
+        each, pivots = np.arange(len(which)), np.empty(which.shape, dtype=np.intp)
+        for k in range(which.shape[1]):
+            pivots[:, k] = j = np.abs(effects[:, k]).argmax(axis=1)
+            if k + 1 < which.shape[1]:
+                shares = np.nan_to_num(effects[each, :, j] / effects[each, k, j, None])
+                effects = effects - shares[:, :, None] * effects[:, k, None]
+        tie = Tie(which, values, self.width[which], pivots, self.parameters.width[pivots])
+        return Tied(self.solution.problem, quantities=self.quantities, tie=tie)
+
+    def scored(
+        self, which: IntArray, values: FloatArray, starts: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return `starts` (B, t, p) moved to the `values`, and their sums of squares (B, t)."""
+        with np.errstate(all="ignore"):
+            effects = self._effects(which, starts[:, 0], self._gradients(which, starts[:, 0]))
+            batch = self._tied(which, values, effects)
+        return scored(batch, starts, self.free(which, batch.tie.pivots))
+
+    def minimise(self, which: IntArray, values: FloatArray, starts: FloatArray) -> Outcome:
+        """Return the best fits at the `values`, from the best of `starts` (B, t, p) each.
+
+        A pivot may meet a bound, or lose its hold on the quantity. Then another takes over.
+        """
+        problem, (size, _, p) = self.solution.problem, starts.shape
+        starts, trifle = problem.clip(starts), _TRIFLE * self.sd**2
+        best = Outcome(starts[:, 0].copy(), np.full(size, np.inf), np.full(size, Status.NOT_FINITE))
+        todo, used = np.arange(size), np.zeros((size, 1, p), dtype=bool)
+        with np.errstate(all="ignore"):
+            for attempt in range(2 + problem.bounded):
+                theta, these = best.theta[todo], which[todo]
+                effects = self._effects(these, theta, self._gradients(these, theta))
+                if attempt:
+                    effects = np.where(used[todo], 0, effects)
+                    able = np.all(effects.any(axis=2), axis=1)
+                    todo, effects = todo[able], effects[able]
+                    starts[todo, 0] = best.theta[todo]
+                if not len(todo):
+                    break
+                batch = self._tied(which[todo], values[todo], effects)
+                used[todo, 0, batch.tie.pivots[:, attempt % which.shape[1]]] = True
+                found = self._minimise_tied(batch, starts[todo], trifle)
+                better = found.ssr < best.ssr[todo] + trifle * (found.status <= Status.SINGULAR)
+                best.put(todo[better], found.take(better))
+                if not len(todo := todo[best.status[todo] > Status.SINGULAR]):
+                    break
+        return best
+
+    def _minimise_tied(self, batch: Tied, starts: FloatArray, trifle: float) -> Outcome:
+        tie, linear = batch.tie, batch.problem.mean.linear
+        free = self.free(tie.which, tie.pivots)
+        if free.any() and (free & ~linear).any():
+            found = minimise_rest(batch, starts, free, trifle)
+        else:
+            # Under a tie even linear parameters need iterations, and a pivot needs its best start.
+            points, ssr = scored(batch, starts, free)
+            found = solve(batch, points[np.arange(len(ssr)), ssr.argmin(axis=1)], free)
+        if len(self.basins.points):
+            found = found._replace(theta=batch.placed(found.theta)[0])
+            found = self.basins.improve(batch, found, marked(tie.pivots, len(linear)))
+        theta, met = batch.placed(found.theta)
+        return Outcome(theta, np.where(met, found.ssr, np.inf), found.status)
+
+    def chart(self, which: IntArray, theta: FloatArray) -> Chart:
+        """Return coordinates about each of `theta` (B, p)."""
+        square, gradient = super().chart(which, theta).square, self._gradients(which, theta)
+        batch = self._tied(which, self.estimate[which], self._effects(which, theta, gradient))
+        steps = batch.steps(gradient)
+        columns = square[:, :, :-1] @ steps
+        lost = ~np.isfinite(columns.sum(axis=(1, 2)))
+        steps[lost], columns[lost] = 0, 0
+        return Chart(np.concatenate([columns, square[:, :, -1:]], axis=2), batch.tie.pivots, steps)

@@ -1,0 +1,84 @@
+"""The profilers of a fit, where to cut them, and what to say of their limits."""
+
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+
+from nljack._common import FloatArray, IntArray, check_alpha, listing, warn
+from nljack._engine.linalg import column_norms
+from nljack._fitted.context import Context
+from nljack._intervals.limits import Cutoff, Profiler
+from nljack._intervals.quantities import Quantities
+from nljack.errors import InferenceWarning
+
+UNSEEN = "the fit follows one row or cluster exactly, so that the cov_type cannot see the error"
+# A sum of squares is lower than the fit's if it is so by this many variances, and beyond rounding.
+_LOWER = 1e-4
+
+
+def _solver_profiler(context: Context) -> Profiler:
+    return Profiler(context.profiled, context.wald.profile_variance)
+
+
+def profiler_of(context: Context) -> Profiler:
+    """Return the profiler of the parameters that `context.spec.labels` names.
+
+    Intervals, traces and regions know those parameters only through it.
+    """
+    return context.shared(_solver_profiler)
+
+
+def profiler_for(context: Context, quantities: Quantities) -> Profiler:
+    """Return a new profiler of some functions of the solver's parameters."""
+    return context.shared(_solver_profiler).of(quantities)
+
+
+def single_cuts(context: Context, profiler: Profiler, alpha: float) -> FloatArray:
+    """Return the cut-off for the interval of each thing that `profiler` can hold."""
+    return context.cutoffs.single(profiler.held.gradient, check_alpha(alpha))
+
+
+def joint_cut(context: Context, profiler: Profiler, which: IntArray, alpha: float) -> float:
+    """Return the cut-off for the region of `which` together."""
+    gradient = profiler.held.gradient[which]
+    return context.cutoffs.joint(gradient, profiler.dimension(which)).radius(alpha)
+
+
+def straight_widths(context: Context, profiler: Profiler) -> FloatArray:
+    """Return the distance over which each profile would rise by 1, if Wald's interval were it."""
+    if not context.heeds_covariance:
+        return np.asarray(profiler.held.width)
+    return column_norms((profiler.held.gradient @ context.wald.held_factor).T)
+
+
+def checked_limits(
+    profiler: Profiler, names: Sequence[Hashable], which: IntArray, cutoff: Cutoff
+) -> FloatArray:
+    """Return the limits (k, 2) of `which`, and warn, by their `names`, of any in doubt."""
+    warn_of_doubts(profiler, which, cutoff, lambda some: listing([names[j] for j in some]))
+    return profiler.limits(which, cutoff)
+
+
+def warn_of_doubts(
+    profiler: Profiler, which: IntArray, cutoff: Cutoff, phrase: Callable[[IntArray], str]
+) -> None:
+    """Warn of limits of `which` that are missing or unverified; `phrase` names some of them."""
+    ends, solution = profiler.ends(which, cutoff), profiler.solution
+    if profiler.lowest < solution.ssr - _LOWER * solution.scale - 100 * solution.floor:
+        warn(
+            f"Profiling found a lower sum of squares ({profiler.lowest:.6g}) than the fit's "
+            f"({solution.ssr:.6g}), so the fit is not the best one and the likelihood limits are "
+            "too wide. Fit again from other start_params, or from none.",
+            InferenceWarning,
+        )
+    uncut = np.isnan(np.broadcast_to(cutoff, profiler.held.width.shape)[which])
+    lost = np.isnan(profiler.limits(which, cutoff)).any(axis=1) & ~uncut
+    doubtful = np.array([not (low.verified and high.verified) for low, high in ends], dtype=bool)
+    remedy = "Centring x, or a simpler model, usually cures this."
+    for some, before, after in (
+        (uncut, "The limits of", f"are NaN: {UNSEEN}."),
+        (lost, "The profile of", f"could not be followed to its end, which is NaN. {remedy}"),
+        (doubtful, "A limit of", f"could not be verified, and may be too short. {remedy}"),
+    ):
+        if some.any():
+            warn(f"{before} {phrase(which[some])} {after}", InferenceWarning)

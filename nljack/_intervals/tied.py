@@ -1,0 +1,186 @@
+"""A batch in which each problem keeps some quantities at given values.
+
+For each quantity one parameter, its pivot, is no longer the solver's to choose: it follows the
+others, so that the quantity stays put. The solver sees an ordinary problem in the rest. Unlike a
+penalty this is exact and has no scale, so it holds 1e-30 as firmly as 1.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nljack._common import EPS, BoolArray, FloatArray, IntArray
+from nljack._engine.linalg import WHOLE, qr_triangle, solve_bounded
+from nljack._engine.problem import Batch, Local, gradient_and_norms
+from nljack._intervals.quantities import Derivatives, Quantities
+
+_MOST_TRIES = 60
+# A Newton step below this share of a pivot and of its spread leaves only rounding, unchecked.
+_LAST_STEP = 1e-7
+# Where no step helps, a quantity may carry noise of its own, from a quadrature say. It is then
+# held if it is within these shares of its size and of its spread.
+_NOISE_OF_SIZE, _NOISE_OF_SPREAD = 1e-7, 1e-5
+# A step that leaves more than this share of the miss is creeping down an exponential.
+_CREEPING = 0.3
+
+
+class Tie(NamedTuple):
+    """For each of B problems, k quantities with their values and pivots; all are (B, k)."""
+
+    which: IntArray
+    values: FloatArray
+    spread: FloatArray  # of the quantities
+    pivots: IntArray
+    pivot_spread: FloatArray
+
+    def take(self, some: IntArray | slice) -> "Tie":
+        """Return the tie of some problems."""
+        return Tie(
+            self.which[some],
+            self.values[some],
+            self.spread[some],
+            self.pivots[some],
+            self.pivot_spread[some],
+        )
+
+
+def marked(positions: IntArray, p: int) -> BoolArray:
+    """Return a mask (B, p) of the `positions` (B, k)."""
+    return np.asarray((positions[:, :, None] == np.arange(p)).any(axis=1))
+
+
+def _inverse(square: FloatArray) -> FloatArray:
+    """Invert (B, k, k) matrices. What comes of a singular one is not finite."""
+    if square.shape[1] == 1:
+        return 1 / square
+    sound = (np.abs(np.linalg.det(square)) > 0)[:, None, None]
+    return np.where(sound, np.linalg.inv(np.where(sound, square, np.eye(square.shape[1]))), np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Tied(Batch):
+    """The problem under each `tie`. The pivots in any `theta` are only where their search starts.
+
+    The solver must be told that they are not free. Where a tie cannot be met, `ssr` is infinite.
+    """
+
+    quantities: Quantities = field(kw_only=True)
+    tie: Tie = field(kw_only=True)
+
+    def take(self, which: IntArray | slice) -> "Tied":
+        """Return some of the problems."""
+        return replace(self, tie=self.tie.take(which))
+
+    def in_blocks(self) -> "Tied":
+        """Return the batch as it is, since a tie may join any blocks."""
+        return self
+
+    def _derivatives(
+        self, which: IntArray, theta: FloatArray, order: int, among: BoolArray | None = None
+    ) -> Derivatives:
+        """Return the quantities (B, k) with their gradients and, for an `order` of 2, Hessians."""
+        (size, k), p = which.shape, theta.shape[1]
+        inside = self.problem.off_bounds(theta) if self.problem.bounded else theta
+        among = None if among is None else among.repeat(k, axis=0)
+        value, gradient, hessian = self.quantities.at(
+            which.ravel(), inside.repeat(k, axis=0), order, among
+        )
+        hessian = hessian.reshape(size, k, p, p) if order > 1 else hessian
+        return value.reshape(size, k), gradient.reshape(size, k, p), hessian
+
+    def _newton(self, tie: Tie, theta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return by how much the quantities miss, their sizes, and the pivots' Newton step."""
+        value, gradient, _ = self._derivatives(
+            tie.which, theta, 1, marked(tie.pivots, theta.shape[1])
+        )
+        rows = np.arange(len(theta))[:, None]
+        slopes, miss = gradient[rows, :, tie.pivots].transpose(0, 2, 1), tie.values - value
+        terms = np.abs(slopes * theta[rows, tie.pivots][:, None]).sum(axis=2)
+        size = np.abs(tie.values) + np.where(terms < np.inf, terms, 0)
+        return np.abs(miss), size, (_inverse(slopes) * miss[:, None]).sum(axis=2)
+
+    def placed(self, theta: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """Return `theta` with the pivots that meet the ties, and for which problems they do."""
+        theta, tie, clip = np.array(theta, order="C"), self.tie, self.problem.clip
+        rows, stride = np.arange(len(theta))[:, None], np.ones((len(theta), 1))
+        miss, size, step = self._newton(tie, theta)
+        stuck = np.zeros(len(theta), dtype=bool)
+        for _ in range(_MOST_TRIES):
+            now = theta[rows, tie.pivots]
+            small = np.abs(step) <= _LAST_STEP * np.fmin(np.abs(now), tie.pivot_spread)
+            last = np.asarray(small.all(axis=1))
+            met = last | (miss <= 4 * EPS * size).all(axis=1)
+            if not len(going := np.flatnonzero(~(met | stuck) & np.isfinite(step).all(axis=1))):
+                break
+            part, trial = tie.take(going), theta[going]
+            trial[rows[: len(going)], part.pivots] += stride[going] * step[going]
+            trial = clip(trial)
+            stuck[going] = (trial == theta[going]).all(axis=1)
+            there = self._newton(part, trial)
+            left = there[0].max(axis=1) / miss[going].max(axis=1)
+            # A step that lands on a plateau would leave no way back.
+            better = (left <= 1) & (np.isfinite(there[2]).all(axis=1) | (left == 0))
+            onward = np.where(left > _CREEPING, 2 * stride[going, 0], 1)
+            stride[going, 0] = np.where(better, onward, np.minimum(stride[going, 0] / 4, 1))
+            for old, new in zip((theta, miss, size, step), (trial, *there), strict=True):
+                old[going[better]] = new[better]
+        theta[rows, tie.pivots] += np.where(last[:, None], step, 0)
+        noise = np.minimum(_NOISE_OF_SIZE * size, _NOISE_OF_SPREAD * tie.spread)
+        return clip(theta), np.asarray(met | (miss <= noise).all(axis=1))
+
+    def steps(self, gradient: FloatArray) -> FloatArray:
+        """Return (B, p, p): how `theta` moves with each parameter, or at a pivot its quantity."""
+        (size, _, p), pivots = gradient.shape, self.tie.pivots
+        rows = np.arange(size)[:, None]
+        inverse = _inverse(gradient[rows, :, pivots].transpose(0, 2, 1))
+        steps = np.tile(np.eye(p), (size, 1, 1))
+        steps[rows, pivots] = -inverse @ gradient
+        steps[rows[:, None], pivots[:, :, None], pivots[:, None]] = inverse
+        return steps
+
+    def ssr(self, theta: FloatArray) -> FloatArray:
+        """Return the sums of squares."""
+        with np.errstate(all="ignore"):
+            theta, met = self.placed(theta)
+        return np.where(met, Batch(self.problem).ssr(theta), np.inf)
+
+    def local(self, theta: FloatArray, order: int, careful: bool) -> Local:
+        """Return the derivatives by the free parameters, with the pivots following."""
+        return self._local(*self.placed(theta), order, careful)
+
+    def _local(self, theta: FloatArray, met: BoolArray, order: int, careful: bool) -> Local:
+        local, (size, p) = Batch(self.problem).local(theta, order, careful), theta.shape
+        _, gradient, hessian = self._derivatives(self.tie.which, theta, order)
+        steps, curvature = self.steps(gradient), local.curvature
+        if order > 1:
+            # What the sum of squares would gain from each quantity, times how its surface bends.
+            pull = np.einsum("bi,bij->bj", gradient_and_norms(local, careful, WHOLE)[0], steps)
+            pull = pull[np.arange(size)[:, None], self.tie.pivots]
+            curvature = curvature - np.einsum("bk,bkij->bij", pull, hessian)
+        # The pivots keep their own columns, from which the solver judges the rounding.
+        change = np.tile(np.eye(p + 1), (size, 1, 1))
+        change[:, :p, :p] = steps = np.where(marked(self.tie.pivots, p)[:, None], np.eye(p), steps)
+        square = local.square @ change
+        square = qr_triangle(square) if careful else change.transpose(0, 2, 1) @ square
+        curvature = steps.transpose(0, 2, 1) @ curvature @ steps
+        broken = ~(met & np.isfinite(square.sum(axis=(1, 2))))
+        square[broken] = 0
+        curvature[broken | ~np.isfinite(curvature.sum(axis=(1, 2)))] = 0
+        return Local(np.where(broken, np.inf, local.ssr), square, curvature, local.curved)
+
+    def project(self, theta: FloatArray, free: BoolArray) -> tuple[FloatArray, FloatArray]:
+        """Return `theta` after a Gauss-Newton step in the free linear parameters, if it helps.
+
+        The step is exact unless the quantities make those parameters nonlinear.
+        """
+        problem, (theta, met) = self.problem, self.placed(theta)
+        moves = free & problem.mean.linear
+        if not moves.any():
+            return theta, np.where(met, Batch(problem).ssr(theta), np.inf)
+        local = self._local(theta, met, 1, careful=True)
+        low, high = (np.where(moves, bound - theta, 0) for bound in (problem.lower, problem.upper))
+        step = solve_bounded(local.square, ~moves, low, high, problem.rank_tolerance)[0]
+        trial, met = self.placed(problem.clip(theta + step))
+        ssr = np.where(met, Batch(problem).ssr(trial), np.inf)
+        return np.where((ssr < local.ssr)[:, None], trial, theta), np.minimum(ssr, local.ssr)
