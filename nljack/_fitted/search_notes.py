@@ -8,10 +8,23 @@ import numpy as np
 from nljack._engine.solver import REASONS, Status
 from nljack._fitted.notes import _ROUNDING_CONDITION
 from nljack._fitted.phrases import named, point
-from nljack._search.fit import Fit
+from nljack._search.fit import Fit, total_squares
+from nljack._search.misfit import has_many_minima, leaves_the_data
 from nljack.errors import BoundWarning, ConvergenceWarning, IdentifiabilityWarning, NLJackWarning
 
+# From this condition number on, the estimates keep under half their digits.
 _CONDITION_LIMIT = 1e7
+# Beyond this size, the next step of a parameter or a slope would overflow.
+_HUGE = 1e250
+# A parameter is hardly determined when its standard error is this many times its value.
+_LOOSE = 10
+# A simple curve that leaves a pattern, and this share of the variation, may be a poor minimum.
+_MUCH_LEFT = 0.25
+_MISFIT = "The curve does not follow the data: neighbouring residuals lie to the same side."
+_IF_MISSED = (
+    "A better minimum may exist: look at plot_fit(), and give start_params for the place or period "
+    "of what the curve misses, or try another rng. Failing that, the formula lacks a term."
+)
 
 
 class Caveat(NamedTuple):
@@ -27,6 +40,13 @@ def caveats(fit: Fit, labels: Sequence[str]) -> list[Caveat]:
     tangent = solution.tangent
     if fit.status != Status.CONVERGED:
         found.append(Caveat(_not_converged(fit, labels), ConvergenceWarning))
+    elif _has_lost_a_term(fit):
+        found.append(Caveat(
+            f"{_MISFIT} At this point the data do not determine "
+            f"{named(labels, solution.undetermined)}, as when a term lies in the wrong place. Do "
+            f"not rely on the estimates or their standard errors. {_IF_MISSED}",
+            IdentifiabilityWarning,
+        ))  # fmt: skip
     elif (redundant := solution.redundant).any():
         if redundant.sum() == 1 and solution.problem.mean.expression.switches:
             effect = "a small change in it moves no fitted value, as for the place of a step"
@@ -74,10 +94,28 @@ def caveats(fit: Fit, labels: Sequence[str]) -> list[Caveat]:
     return found
 
 
+def _has_lost_a_term(fit: Fit) -> bool:
+    """Whether parameters are undetermined because the fit missed, not by the formula's fault."""
+    solution, mean = fit.solution, fit.solution.problem.mean
+    if not solution.redundant.any():
+        return False
+    vanished = not (solution.tangent.norms.all() or mean.expression.switches)
+    return (vanished or has_many_minima(mean.expression)) and leaves_the_data(solution)
+
+
+def _may_have_missed(fit: Fit) -> bool:
+    """Whether a fit that shows no other fault may still be far from the best."""
+    solution, problem = fit.solution, fit.solution.problem
+    if fit.status != Status.CONVERGED or problem.mean.linear.all() or _has_lost_a_term(fit):
+        return False
+    poor = solution.ssr > _MUCH_LEFT * total_squares(problem)
+    return (poor or has_many_minima(problem.mean.expression)) and leaves_the_data(solution)
+
+
 def _not_converged(fit: Fit, labels: Sequence[str]) -> str:
     solution, cause = fit.solution, REASONS[fit.status]
     remedy = "Try other start_params, bounds, or a simpler model."
-    if max(np.abs(solution.theta).max(), solution.tangent.norms.max()) > 1e250:
+    if max(np.abs(solution.theta).max(), solution.tangent.norms.max()) > _HUGE:
         cause = "a parameter has reached the limits of floating point"
         remedy = "If x is a year or a time stamp, subtract an origin from it, as in (x - 2000)."
     elif fit.status == Status.SINGULAR:
@@ -90,12 +128,15 @@ def _not_converged(fit: Fit, labels: Sequence[str]) -> str:
     elif fit.status in (Status.ITERATION_LIMIT, Status.DIVERGED, Status.STALLED):
         with np.errstate(all="ignore"):
             spread = np.hypot.reduce(solution.tangent.root, axis=1) * np.sqrt(solution.scale)
-            loose = solution.undetermined | (spread > 10 * np.abs(solution.theta))
+            loose = solution.undetermined | (spread > _LOOSE * np.abs(solution.theta))
         if loose.any():
             cause += (
                 f". The data hardly determine {named(labels, loose)}, and the best fit may lie at "
                 "infinity"
             )
+    if not fit.capped and leaves_the_data(solution):
+        many = has_many_minima(solution.problem.mean.expression)
+        remedy = f"{_MISFIT} {_IF_MISSED if many else remedy}"
     return (
         f"The fit did not converge: {cause}. Do not rely on the estimates or their standard "
         f"errors. {remedy}"
@@ -109,6 +150,8 @@ def remarks(fit: Fit, labels: Sequence[str]) -> list[str]:
         why = REASONS.get(fit.abandoned, "it ended at a much poorer local minimum")
         why = "it ended where the Jacobian is singular" if fit.abandoned == Status.SINGULAR else why
         found.append(f"The start given led nowhere ({why}), so the start search was used instead.")
+    if _may_have_missed(fit):
+        found.append(f"{_MISFIT} {_IF_MISSED}")
     if fit.rival is not None:
         rival, where = fit.rival, point(labels, fit.rival.theta)
         kind = (

@@ -15,6 +15,7 @@ from nljack._common import FloatArray
 from nljack._engine.problem import Problem
 from nljack._formula.numeric import call_batch
 from nljack._formula.operations import COMPUTE, KINKS
+from nljack._search.terms import PRODUCT, SUM, chain
 
 _PROBE_ROWS = 24
 # Draws that ignore the formula's structure, in case it misleads.
@@ -187,9 +188,9 @@ class _Walk:
         if op == "parameter":
             self.assign(key, target)
         elif op in ("+", "-", "negate"):
-            self.sum(self.flatten(node, "+", "-"), target)
+            self.sum(chain(self.graph, node, SUM), target)
         elif op in ("*", "/"):
-            self.product(self.flatten(node, "*", "/"), target)
+            self.product(chain(self.graph, node, PRODUCT), target)
         elif op == "^":
             self.power(args[0], args[1], target)
         elif op == "voigt_profile":
@@ -238,21 +239,6 @@ class _Walk:
         extent = np.abs(self.size(self.value(offset), spread=True))
         for width in widths:
             self.visit(width, _Target(extent * self.between(0.003, 0.5)))
-
-    def flatten(self, root: int, same: str, opposite: str) -> list[tuple[int, int]]:
-        """Return the operands of a chain of sums or products, each with 1 or, if inverted, -1."""
-        found: list[tuple[int, int]] = []
-        stack = [(1, root)]
-        while stack:
-            sign, node = stack.pop()
-            op, args, _ = self.graph.nodes[node]
-            if op == "negate" and same == "+":
-                stack.append((-sign, args[0]))
-            elif op in (same, opposite) and len(found) + len(stack) < 5000:
-                stack += [(sign if op == same else -sign, args[1]), (sign, args[0])]
-            else:
-                found.append((sign, node))
-        return found
 
     def ordered(self, parts: list[tuple[int, int]]) -> list[tuple[int, int]]:
         """Put known parts first, then those that take a scale from their own data."""

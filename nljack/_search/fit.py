@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import EPS, BoolArray, FloatArray
+from nljack._common import EPS, FloatArray
 from nljack._engine.problem import Batch, Problem
 from nljack._engine.refit import solve
 from nljack._engine.solution import Solution, linearise
 from nljack._engine.solver import Outcome, Settings, Status, iterate
 from nljack._search import twins
 from nljack._search.draws import draw
-from nljack._search.search import Search, subsample
+from nljack._search.samples import subsample, telling_sample
+from nljack._search.strategy import Strategy
 
 _TOL = Settings().tol
 _PLAIN_MAXITER = 30
@@ -20,6 +21,18 @@ _MAXITER = 300
 # A minimum fits about as well as the best when it is within this many residual variances of it,
 # which is where a 95% likelihood interval would end.
 _ABOUT_AS_WELL = 4.0
+# Exact fits have no residual variance, and are as good within this share of the response's squares.
+_SAME_EXACT_FIT = 1e-24
+# A fit is lower than another by more than this share, and by this many times the rounding.
+_LOWER, _ROUNDING_MARGIN = 1e-6, 100
+# A start that leaves more than this share of the variation may have led to a poor minimum.
+_BETTER_THAN_FLAT = 0.8
+# Enough damping to keep a first step from a user's guess within reason.
+_COLD_DAMPING = 1e-3
+# A share that takes a parameter off a whole number, and changes nothing else.
+_NUDGE = 1e-9
+# Twins' waves have the same speed to within this share, and aliases' do not.
+_SAME_SPEED = 1e-6
 
 
 class Rival(NamedTuple):
@@ -80,7 +93,7 @@ def fit(
         if not second:
             return first
         old, new = first.solution, second.solution
-        lower = new.ssr < old.ssr * (1 - 1e-6) - 100 * new.floor - _luck(new)
+        lower = new.ssr < old.ssr * (1 - _LOWER) - _ROUNDING_MARGIN * new.floor - _luck(new)
         cured = second.status < first.status or new.undetermined.sum() < old.undetermined.sum()
         if not (lower or (cured and new.ssr <= old.ssr + _ABOUT_AS_WELL * old.scale)):
             return first
@@ -102,7 +115,9 @@ def _sound(found: Fit) -> bool:
     solution, problem = found.solution, found.solution.problem
     if found.status != Status.CONVERGED or solution.undetermined.any():
         return False
-    return bool(problem.mean.linear.all()) or solution.ssr <= 0.8 * total_squares(problem)
+    if problem.mean.linear.all():
+        return True
+    return solution.ssr <= _BETTER_THAN_FLAT * total_squares(problem)
 
 
 def total_squares(problem: Problem) -> float:
@@ -125,7 +140,7 @@ def _from(problem: Problem, start: FloatArray, options: Options, warm: bool) -> 
         outcome = iterate(batch, start[None], free, settings, history)
     else:
         settings = settings._replace(
-            tol=options.tol or _TOL, damping=0.0 if warm else 1e-3, near=warm
+            tol=options.tol or _TOL, damping=0.0 if warm else _COLD_DAMPING, near=warm
         )
         patience = _MAXITER if options.maxiter is None else 0
         outcome = solve(batch, start[None], free, settings, history, patience)
@@ -165,20 +180,23 @@ def _searched(
     rng: np.random.Generator,
 ) -> Fit | None:
     """Search from the `given` values, and return the twin of the best minimum nearest `near`."""
-    sample = subsample(problem, rng)
-    found = Search(sample, _distinct_values(problem), rng).run(given)
-    if sample is not problem and len(found.ssr):
-        found = _on_more_rows(problem, found, sample.nobs, rng)
+    strategy = Strategy(problem, given, rng)
+    found = strategy.minima()
     if not len(found.ssr):
         return None
     variance = found.ssr[0] / max(problem.nobs - problem.nparams, 1)
     close = found.take(
-        found.ssr <= found.ssr[0] + _ABOUT_AS_WELL * variance + 1e-24 * problem.response_size
+        found.ssr
+        <= found.ssr[0] + _ABOUT_AS_WELL * variance + _SAME_EXACT_FIT * problem.response_size
     )
     # A true minimum is worth more than a slightly lower point at infinity.
     best = int(np.argmin(np.minimum(close.status, Status.SADDLE)))
+    sample = telling_sample(problem, close.theta[best])
     same = twins.same_curve(sample, close.theta[best], close.theta)
-    peers = close.theta[same & (close.status == close.status[best])]
+    # An alias has the same fitted values, but is no twin: between the rows it is another curve.
+    excess = strategy.waves.excess(sample, close.theta)
+    as_slow = excess <= excess[best] * (1 + _SAME_SPEED)
+    peers = close.theta[same & as_slow & (close.status == close.status[best])]
     theta = close.theta[best]
     if close.status[best] <= Status.SINGULAR:
         theta = twins.preferred(sample, peers, near)
@@ -186,61 +204,23 @@ def _searched(
         theta = _tidiest(peers, theta)
     result = _from(problem, theta, options._replace(undamped=False), warm=True)
     # A negative x has a power only at whole numbers, which is no minimum to report.
-    if np.isinf(Batch(sample).ssr(np.outer([1 - 1e-9, 1 + 1e-9], result.solution.theta))).all():
+    if np.isinf(Batch(sample).ssr(np.outer([1 - _NUDGE, 1 + _NUDGE], result.solution.theta))).all():
         return None
     if result.status == Status.CONVERGED:
-        result.rival = _rival(result.solution, close, same)
+        result.rival = _rival(result.solution, close.take(~same))
     return result
-
-
-def _distinct_values(problem: Problem) -> int:
-    """Return the most values that any column takes, which limits the waves the data can show."""
-    if not problem.mean.expression.angles:
-        return problem.nobs
-    return max((len(np.unique(v)) for v in problem.mean.inputs.values()), default=2)
 
 
 def _tidiest(peers: FloatArray, theta: FloatArray) -> FloatArray:
     """Of equally good points of a redundant formula, return the one nearest order 1."""
     points = np.vstack([theta, peers])
-    size = np.abs(np.log(np.abs(points) + 1e-300)).sum(axis=1)
+    size = np.abs(np.log(np.abs(points) + twins.TINY)).sum(axis=1)
     return np.asarray(points[np.lexsort((size, (points < 0).sum(axis=1)))[0]])
 
 
-def _on_more_rows(problem: Problem, found: Outcome, rows: int, rng: np.random.Generator) -> Outcome:
-    """Carry the minima found on `rows` rows to all rows, dropping those that fall behind."""
-    free = np.ones(problem.nparams, dtype=bool)
-    settings = Settings(_TOL, 30, careful=True)
-    larger = None
-    while larger is not problem:
-        # On a sample, a minimum some tens of residual variances behind may yet be the best.
-        slack = 40 * found.ssr[0] / rows + 1e-20 * problem.response_size
-        found = found.take(found.ssr <= found.ssr[0] + slack)
-        larger = subsample(problem, rng, 25 * rows)
-        rows = larger.nobs
-        if larger is problem and problem.nobs > 20_000:
-            # Twins need not each be fitted to a million rows.
-            sample = subsample(problem, rng)
-            same = twins.same_curve(sample, found.theta[0], found.theta)
-            if same.all():
-                return found._replace(ssr=Batch(problem).ssr(found.theta[:1]).repeat(len(same)))
-        found = solve(Batch(larger), found.theta, free, settings, patience=30)
-        found = found.take(np.argsort(found.ssr)[: np.isfinite(found.ssr).sum()])
-        if not len(found.ssr):
-            break
-    return found
-
-
-def _rival(solution: Solution, close: Outcome, same: BoolArray) -> Rival | None:
-    """Return the best point among `close` that tells a different story, if there is one."""
-    theta, problem = solution.theta, solution.problem
-    for other, ssr, status, twin in zip(*close, same, strict=True):
-        if twin:
-            # A change of labels or signs is the same story; flip-flop kinetics is not.
-            relabelled = np.allclose(np.sort(np.abs(other)), np.sort(np.abs(theta)), 1e-3, 0)
-            plain = solution.regular.all() and not problem.mean.expression.angles
-            if plain and not relabelled and (other < 0).sum() == (theta < 0).sum():
-                return Rival(other, float(ssr), True)
-        elif status == Status.CONVERGED or ssr < solution.ssr * (1 - 1e-6):
+def _rival(solution: Solution, others: Outcome) -> Rival | None:
+    """Return the best of `others` that is a minimum or fits better, if there is one."""
+    for other, ssr, status in zip(*others, strict=True):
+        if status == Status.CONVERGED or ssr < solution.ssr * (1 - _LOWER):
             return Rival(other, float(ssr), status == Status.CONVERGED)
     return None

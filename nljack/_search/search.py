@@ -13,9 +13,12 @@ from nljack._engine.refit import solve
 from nljack._engine.solver import Outcome, Settings, Status, iterate
 from nljack._search.draws import draw
 from nljack._search.regroup import regrouped
+from nljack._search.samples import subsample
+from nljack._search.waves import Waves
 
-_SAMPLE_ROWS = 400
-_SCOUT = Settings(tol=1e-3, careful=True, damping=1e-2, verify=False, project=True)
+__all__ = ["EXACT", "GAIN", "SCOUT", "Search", "best_first", "subsample"]
+
+SCOUT = Settings(tol=1e-3, careful=True, damping=1e-2, verify=False, project=True)
 # How many starts go on, and for how many iterations.
 _FIRST_ROUNDS = ((80, 6), (24, 12), (8, 30))
 _LATER_ROUNDS = ((40, 6), (12, 12), (4, 30))
@@ -24,35 +27,31 @@ _MOST_REDRAWS, _PATIENCE = 12, 4
 _FULL_EFFORT = 3e5
 _FINALISTS = 5
 _TWINS = 6
-
-
-def subsample(problem: Problem, rng: np.random.Generator, rows: int = _SAMPLE_ROWS) -> Problem:
-    """Return the problem on about `rows` rows, which still see every sub-model column."""
-    rows = max(rows, 20 * problem.nparams)
-    if problem.nobs <= 1.5 * rows:
-        return problem
-    chosen = [rng.choice(problem.nobs, rows, replace=False)]
-    for link in problem.mean.links.values():
-        for column in link.design.T:
-            used = np.flatnonzero(column)
-            chosen.append(rng.choice(used, min(len(used), 12), replace=False))
-    for column in (problem.y, *problem.mean.inputs.values()):
-        if np.ndim(column):
-            # The ends of a column fix the domain of the mean, as in log(x - c).
-            chosen.append(np.array([np.argmin(column), np.argmax(column)]))
-    return problem.take(np.unique(np.concatenate(chosen)))
+# A sum of squares below this share of the response's is rounding: nothing can fit better.
+EXACT = 1e-26
+# A minimum must be lower by this share to count as progress, or as another leader.
+GAIN = 1e-3
+# Sums of squares within this share are one level, as far as scouts converge,
+_SAME_LEVEL = 1e-5
+# and scouts still on their way that agree this closely are on one path.
+_SAME_PATH = 1e-7
+# Points on one level are the same point if every parameter agrees to this share.
+_SAME_POINT = 0.02
+# When this share of the starts reach the best level, the problem is an easy one.
+_AGREEMENT = 0.4
+_FINISH = Settings(tol=1e-7, careful=True, project=True, maxiter=60)
 
 
 class Search:
-    """One search on `sample`, some rows of a problem that has `distinct` different x."""
+    """One search on `sample`, some rows of the problem whose `waves` these are."""
 
-    def __init__(self, sample: Problem, distinct: int, rng: np.random.Generator) -> None:
+    def __init__(self, sample: Problem, waves: Waves, rng: np.random.Generator) -> None:
         self.problem, self.batch, self.rng = sample, Batch(sample), rng
-        self.cycles = max(distinct - 1, 2) / 2  # faster waves are aliases of slower ones
+        self.waves = waves
         self.free = np.ones(sample.nparams, dtype=bool)
         self.nonlinear = ~sample.mean.linear
         self.effort = min(_FULL_EFFORT / (sample.nobs * sample.nparams**2), 1.0)
-        self.exact = 1e-26 * sample.response_size
+        self.exact = EXACT * sample.response_size
 
     def run(self, given: FloatArray) -> Outcome:
         """Return the best minima found, best first, starting from the `given` values (or NaN)."""
@@ -60,11 +59,11 @@ class Search:
         unknown = int((self.nonlinear & np.isnan(given)).sum())
         count = min(1000 * unknown, 4000) or 1
         if expression.angles and unknown:
-            count += int(min(20 * self.cycles, 40_000))
+            count += int(min(20 * self.waves.slow, 4000))
         count = min(count, max(int(count * self.effort), 150))
         rugged = bool(expression.switches or expression.angles or self.problem.mean.links)
         with np.errstate(all="ignore"):
-            points = draw(self.problem, given, count, self.cycles, self.rng)
+            points = self.draws(given, count)
             pool, agreed = self.descend(self.by_group(points, given), given, _FIRST_ROUNDS)
             misses = 0
             for _ in range(_MOST_REDRAWS if unknown and len(pool.ssr) else 0):
@@ -73,7 +72,7 @@ class Search:
                 patience = rugged + (unknown > 3) if agreed else max(patience, 1)
                 if pool.ssr[0] <= self.exact or misses >= max(patience * self.effort, rugged):
                     break
-                points = draw(self.problem, given, count, self.cycles, self.rng)
+                points = self.draws(given, count)
                 # Every other round starts afresh, in case the leaders are wrong as a whole.
                 if misses % 2:
                     found = self.descend(self.by_group(points, given), given, _FIRST_ROUNDS)[0]
@@ -81,9 +80,17 @@ class Search:
                     mixed = self.mix(pool, points[: max(count // 2, 150)], given)
                     mixed = np.vstack([mixed, self.by_group(points, given, pool.theta[0])[count:]])
                     found = self.descend(mixed, given, _LATER_ROUNDS)[0]
-                misses = 0 if (found.ssr < pool.ssr[0] * (1 - 1e-3)).any() else misses + 1
-                pool = _sorted(Outcome.join([pool, found]))
+                misses = 0 if (found.ssr < pool.ssr[0] * (1 - GAIN)).any() else misses + 1
+                pool = best_first(Outcome.join([pool, found]))
             return self.finish(pool)
+
+    def draws(self, given: FloatArray, count: int) -> FloatArray:
+        """Return random points, half of them with their waves at speeds that the response shows."""
+        points = draw(self.problem, given, count, self.waves.slow, self.rng)
+        if self.waves.waves:
+            half, every = slice(count // 2, None), frozenset(range(len(self.problem.mean.slices)))
+            points[half] = self.waves.tuned(points[half], self.waves.problem.y, every, self.rng)
+        return points
 
     def by_group(
         self, points: FloatArray, given: FloatArray, leader: FloatArray | None = None
@@ -103,23 +110,18 @@ class Search:
         grouped = regrouped(self.problem, leaders, points)
         return np.vstack([points, np.where(np.isnan(given), grouped, given)])
 
-    def aliased(self, theta: FloatArray) -> BoolArray:
-        """Return which points have a wave too fast for the data to show."""
-        mean = self.problem.mean
-        fast = np.zeros(len(theta), dtype=bool)
-        for start in range(0, len(theta) if mean.expression.angles else 0, 500):
-            for angle in mean.nodes(mean.expression.angles, theta[start : start + 500]):
-                fast[start : start + 500] |= np.ptp(angle, axis=-1) > 2.002 * np.pi * self.cycles
-        return fast
+    def ranked(self, found: Outcome) -> Outcome:
+        """Return `found` best first, with the handicap of fast waves in its sums of squares."""
+        ssr = self.waves.handicapped(self.problem, found.theta, found.ssr)
+        return best_first(found._replace(ssr=ssr))
 
     def descend(
         self, points: FloatArray, given: FloatArray, rounds: tuple[tuple[int, int], ...]
     ) -> tuple[Outcome, bool]:
         """Score `points` and iterate the best. Also say whether most of them agree."""
         unknown = np.isnan(given)
-        screen = bool((unknown & self.nonlinear).any())
         points, ssr = self.batch.project(points, np.broadcast_to(unknown, points.shape))
-        ssr[screen & self.aliased(points)] = np.inf
+        ssr = self.waves.handicapped(self.problem, points, ssr)
         # The best overall tend to share one basin, so most places go to winners of small heats.
         rounds = tuple((max(int(keep * self.effort), 4), maxiter) for keep, maxiter in rounds)
         places = rounds[0][0]
@@ -127,21 +129,20 @@ class Search:
         winners = [heat[np.argmin(ssr[heat])] for heat in heats]
         chosen = np.union1d(winners, np.argsort(ssr)[: places // 4])
         running = Outcome(points, ssr, np.full(len(ssr), Status.ITERATION_LIMIT)).take(chosen)
-        running = _sorted(running)
+        running = best_first(running)
         ended, agreed = [running.take(slice(0))], False
         for keep, maxiter in rounds:
             ended.append(running.take(slice(keep, keep + 2)))
             theta = running.theta[:keep]
-            running = iterate(self.batch, theta, self.free, _SCOUT._replace(maxiter=maxiter))
-            running.ssr[screen & self.aliased(running.theta)] = np.inf
-            running = _sorted(running)
+            running = iterate(self.batch, theta, self.free, SCOUT._replace(maxiter=maxiter))
+            running = self.ranked(running)
             done = running.status != Status.ITERATION_LIMIT
             ended.append(running.take(done))
             running = running.take(~done)
-            running = running.take(self.new_level(running.ssr, 1e-7))
-            pool = _sorted(Outcome.join([*ended, running]))
-            top = pool.converged & (pool.ssr <= pool.ssr[:1] * (1 + 1e-5) + self.exact)
-            agreed = top.sum() >= 0.4 * len(chosen)
+            running = running.take(self.new_level(running.ssr, _SAME_PATH))
+            pool = best_first(Outcome.join([*ended, running]))
+            top = pool.converged & (pool.ssr <= pool.ssr[:1] * (1 + _SAME_LEVEL) + self.exact)
+            agreed = top.sum() >= _AGREEMENT * len(chosen)
             if agreed:
                 break
         return pool, bool(agreed)
@@ -152,7 +153,7 @@ class Search:
 
     def mix(self, pool: Outcome, fresh: FloatArray, given: FloatArray) -> FloatArray:
         """Return the leaders with a few parameters each drawn anew or jogged."""
-        leaders = pool.theta[self.new_level(pool.ssr, 1e-3)][:3]
+        leaders = pool.theta[self.new_level(pool.ssr, GAIN)][:3]
         count = len(fresh)
         # In order, so that each heat has one leader and one set of parameters to change.
         heat = np.arange(count) * 30 // count
@@ -180,20 +181,20 @@ class Search:
         """Converge the best few levels, and the different points found on the best level."""
         if not len(pool.ssr):
             return pool
-        levels = np.flatnonzero(self.new_level(pool.ssr, 1e-5))
+        levels = np.flatnonzero(self.new_level(pool.ssr, _SAME_LEVEL))
         minima = np.flatnonzero(pool.converged)
-        minima = minima[self.new_level(pool.ssr[minima], 1e-5)]
+        minima = minima[self.new_level(pool.ssr[minima], _SAME_LEVEL)]
         top = pool.theta[: levels[1] if len(levels) > 1 else None]
         twins = [0]
         for k in range(1, len(top)):
-            known = np.isclose(top[k], top[twins], 0.02, 0).all(axis=1).any()
+            known = np.isclose(top[k], top[twins], _SAME_POINT, 0).all(axis=1).any()
             if len(twins) < _TWINS and not known:
                 twins.append(k)
         chosen = np.unique(np.concatenate([levels[:_FINALISTS], minima[:2], twins]))
-        settings = Settings(tol=1e-7, careful=True, project=True, maxiter=60)
-        return _sorted(solve(self.batch, pool.theta[chosen], self.free, settings, patience=0))
+        return best_first(solve(self.batch, pool.theta[chosen], self.free, _FINISH, patience=0))
 
 
-def _sorted(outcome: Outcome) -> Outcome:
+def best_first(outcome: Outcome) -> Outcome:
+    """Return the finite problems of `outcome`, in the order of their sums of squares."""
     order = np.argsort(outcome.ssr, kind="stable")
     return outcome.take(order[np.isfinite(outcome.ssr[order])])

@@ -18,6 +18,8 @@ from nljack._engine.problem import Batch, Problem
 _MOST_PAIRED = 12
 # A parameter's size counts as at most this many times the change that would remake the curve.
 _FURTHEST = 10.0
+# Stands for 0 under a logarithm.
+TINY = 1e-300
 
 
 def same_curve(problem: Problem, theta: FloatArray, others: FloatArray) -> BoolArray:

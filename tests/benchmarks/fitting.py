@@ -2,9 +2,11 @@
 
 import time
 import warnings
+from itertools import chain
 
 import numpy as np
 from curve_shapes import SHAPES, sample
+from field_curves import FIELD_CURVES
 from nist_problems import PATHS, digits, read
 
 SEEDS = range(5)
@@ -35,23 +37,27 @@ def nist():
     yield times_row("NIST, no start: time", [seconds for run in runs for *_, seconds in run])
 
 
-def shapes():
+def shapes(kind, names, seeds):
     missed, seconds = [], []
-    for name in SHAPES:
-        for seed in SEEDS:
+    for name in names:
+        for seed in seeds:
             model, best = sample(name, seed)
             res, took = timed(model, seed)
             seconds.append(took)
             missed += [f"{name} ({seed})"] * (not (res.converged and res.ssr <= best * (1 + 1e-6)))
     score = f"{len(seconds) - len(missed)} of {len(seconds)} {', '.join(missed)}".strip()
-    yield f"| {len(SHAPES)} other shapes, no start: as good as SciPy from the truth | {score} |"
-    yield times_row("Other shapes, no start: time", seconds)
+    yield f"| {len(names)} {kind}, no start: as good as SciPy from the truth | {score} |"
+    yield times_row(f"{kind.capitalize()}, no start: time", seconds)
 
 
 def main():
     print("| Task | Result |\n|---|---|")
     with warnings.catch_warnings(action="ignore"):
-        for row in (*(nist() if PATHS else ["| NIST | NLJACK_NIST_DIR is not set |"]), *shapes()):
+        for row in chain(
+            nist() if PATHS else ["| NIST | NLJACK_NIST_DIR is not set |"],
+            shapes("other shapes", SHAPES, SEEDS),
+            shapes("hard curves", FIELD_CURVES, range(2)),
+        ):
             print(row, flush=True)
 
 

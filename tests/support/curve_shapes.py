@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from field_curves import FIELD_CURVES
 from scipy.optimize import least_squares
 
 from nljack import NonlinearModel
@@ -59,7 +60,7 @@ SHAPES = {
 
 def sample(name, seed):
     """Return a model of one sample, and the least sum of squares found from near the truth."""
-    mean, x, truth, noise = SHAPES[name]
+    mean, x, truth, noise = (SHAPES | FIELD_CURVES)[name]
     rng, truth = np.random.default_rng(seed), np.array(truth, dtype=float)
     data = {"x": x, "z": np.arange(len(x)) % 4, "y": 0 * x}
     curve = NonlinearModel(f"y ~ {mean}", data).predict(truth).to_numpy()

@@ -1,0 +1,96 @@
+"""Where a curve leaves the data: neighbouring residuals that agree more than noise would."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nljack._common import FloatArray, IntArray
+from nljack._engine.problem import Problem
+from nljack._engine.solution import Solution
+from nljack._formula.expression import Expression
+from nljack._search.samples import WIDE_ROWS, groups, subsample
+from nljack._search.terms import like_terms
+
+# With fewer rows, no pattern in the residuals stands out from chance.
+_FEWEST_ROWS = 16
+# Each column costs a sort, and few curves have more predictors.
+_MOST_COLUMNS = 4
+# Standard deviations by which the neighbours' correlation must exceed 0: 1 chance in 4,000.
+_CORRELATED = 3.5
+# The same for the sum of a run of residuals, of which there are thousands to choose from.
+_STANDS_OUT = 5.5
+# From this correlation on, the pattern makes up more of the sum of squares than the noise does.
+_GROSS = 0.5
+
+
+class Run(NamedTuple):
+    """Neighbouring rows whose residuals lie to one side."""
+
+    score: float  # their sum, in standard deviations
+    around: IntArray  # those rows, with as many again on each side
+
+
+class Neighbours:
+    """The rows of a problem in the order of each column, group by group."""
+
+    def __init__(self, problem: Problem) -> None:
+        mean = self.mean = problem.mean
+        self.problem = problem
+        cells = groups(mean, list(mean.links))
+        # Replicates may have been sorted by their response, so ties are broken at random.
+        ties = np.random.default_rng(0).permutation(problem.nobs)
+        columns = [v for v in mean.inputs.values() if np.ndim(v)][:_MOST_COLUMNS]
+        keys = () if cells is None else (cells,)
+        self.orders = [np.lexsort((ties, column, *keys)) for column in columns]
+
+    def residuals(self, theta: FloatArray) -> FloatArray:
+        """Return the weighted residuals at `theta`, scaled to a mean square of 1."""
+        with np.errstate(all="ignore"):
+            resid = self.problem.weigh(self.problem.y - self.mean.values(theta[None])[0])
+            return np.asarray(np.nan_to_num(resid / np.sqrt(np.mean(np.square(resid)))))
+
+    def correlation(self, resid: FloatArray) -> float:
+        """Return the largest correlation of neighbours, or 0 if chance could explain it."""
+        found = [0.0]
+        for order in self.orders if len(resid) >= _FEWEST_ROWS else []:
+            products = resid[order[1:]] * resid[order[:-1]]
+            if products.sum() > _CORRELATED * np.sqrt(len(resid)):
+                found.append(float(products.mean()))
+        return max(found)
+
+    def runs(self, resid: FloatArray) -> list[Run]:
+        """Return the highest and the lowest run of each length 2, 4, 8..., the clearest first."""
+        found = []
+        for order in self.orders:
+            totals = np.append(0, np.cumsum(resid[order]))
+            for width in 2 ** np.arange(1, max(int(np.log2(len(order))) - 1, 2)):
+                sums = (totals[width:] - totals[:-width]) / np.sqrt(width)
+                for first in (sums.argmax(), sums.argmin()):
+                    around = order[max(first - width, 0) : first + 2 * width]
+                    found.append(Run(abs(sums[first]), around))
+        return sorted(found, key=lambda run: -run.score)
+
+    def see_a_pattern(self, theta: FloatArray) -> bool:
+        """Whether the residuals show anything that a better curve might take up."""
+        if self.problem.nobs < _FEWEST_ROWS:
+            return False
+        resid = self.residuals(theta)
+        if self.correlation(resid):
+            return True
+        # No run can stand out among fewer rows than its score squared.
+        return len(resid) > _STANDS_OUT**2 and any(
+            run.score > _STANDS_OUT for run in self.runs(resid)[:1]
+        )
+
+
+def leaves_the_data(solution: Solution) -> bool:
+    """Whether the curve's departure from the data outweighs the noise."""
+    if solution.is_exact:
+        return False
+    neighbours = Neighbours(subsample(solution.problem, np.random.default_rng(0), WIDE_ROWS))
+    return neighbours.correlation(neighbours.residuals(solution.theta)) > _GROSS
+
+
+def has_many_minima(expression: Expression) -> bool:
+    """Whether the formula has waves or like terms, so that a search can misplace one."""
+    return bool(expression.angles or like_terms(expression))

@@ -1,0 +1,152 @@
+"""Which ways of searching a problem gets.
+
+Most need only the random search, on a sample of the rows. Waves and long sums are also built term
+by term. The dearer ways are kept for a fit that has failed, or whose residuals show a pattern.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nljack._common import FloatArray
+from nljack._engine.problem import Batch, Problem
+from nljack._engine.refit import solve
+from nljack._engine.solver import Outcome, Settings, Status, iterate
+from nljack._search import regroup, twins
+from nljack._search.building import Builder
+from nljack._search.misfit import Neighbours
+from nljack._search.samples import WIDE_ROWS, subsample, telling_sample
+from nljack._search.search import EXACT, SCOUT, Search, best_first
+from nljack._search.terms import removable_terms
+from nljack._search.waves import Waves
+
+# From this many terms on, building them one by one is both surer and quicker than random draws.
+_MANY_TERMS = 4
+_REBUILDS = 2
+# On a sample, a minimum this many residual variances behind may yet be the best.
+_MAY_CATCH_UP = 40
+_CARRYING = Settings(maxiter=30, careful=True)
+# A wave that changes speed is sought on these first shares of the data, and then followed over
+# stretches that grow by this factor, little enough that it stays in step.
+_STRETCHES, _GROWTH = (1 / 6, 1 / 20), 1.25
+
+
+class Strategy:
+    """The search for the minima of `problem`, from the `given` values (or NaN)."""
+
+    def __init__(self, problem: Problem, given: FloatArray, rng: np.random.Generator) -> None:
+        self.problem, self.given, self.rng = problem, given, rng
+        self.wide = subsample(problem, rng, WIDE_ROWS)
+        self.waves = Waves(self.wide, _distinct_values(problem), given)
+        self.terms = removable_terms(problem.mean.expression)
+        self.unknown = bool((np.isnan(given) & ~problem.mean.linear).any())
+
+    def minima(self) -> Outcome:
+        """Return the best minima found, best first."""
+        with np.errstate(all="ignore"):
+            found: list[Outcome] = []
+            for more in self._attempts():
+                found.append(more)
+                ranked = self._ranked(Outcome.join(found))
+                if self._is_enough(ranked):
+                    break
+        return ranked
+
+    def _attempts(self) -> Iterator[Outcome]:
+        """Yield the minima that each way finds, in the order in which they are worth trying."""
+        mean, many = self.problem.mean, len(self.terms) >= _MANY_TERMS
+        if many and self.unknown:
+            yield self._built()
+        found = self._drawn()
+        if self.waves.waves and self.unknown:
+            # A missed wave can look just like noise, so the residuals cannot say when to stop.
+            found = Outcome.join([found, self._built(), self._by_group()])
+        yield found
+        if not self.unknown:
+            return
+        if mean.links and not self.waves.waves:
+            yield self._by_group()
+        for _ in range(_REBUILDS if len(self.terms) > 1 else len(self.terms)):
+            yield self._built()
+        if any(len(wave.rates) > 1 for wave in self.waves.waves):
+            yield from map(self._followed, _STRETCHES)
+
+    def _is_enough(self, found: Outcome) -> bool:
+        """Whether the best is a minimum that leaves no pattern in the residuals."""
+        if not len(found.ssr):
+            return False
+        if found.ssr[0] <= EXACT * self.problem.response_size:
+            return True
+        return bool(found.converged[0]) and not Neighbours(self.wide).see_a_pattern(found.theta[0])
+
+    def _ranked(self, found: Outcome) -> Outcome:
+        score = self.waves.handicapped(self.wide, found.theta, found.ssr)
+        return found.take(np.argsort(score, kind="stable")[: np.isfinite(score).sum()])
+
+    def _drawn(self) -> Outcome:
+        sample = subsample(self.problem, self.rng)
+        return self._on_all_rows(Search(sample, self.waves, self.rng).run(self.given), sample)
+
+    def _finished(self, points: FloatArray) -> Outcome:
+        """Return the minima that the best few `points` lead to."""
+        points, search = self.problem.clip(points), Search(self.wide, self.waves, self.rng)
+        status = np.full(len(points), Status.ITERATION_LIMIT)
+        ssr = Batch(self.wide).ssr(points) if len(points) else np.empty(0)
+        return self._on_all_rows(
+            search.finish(search.ranked(Outcome(points, ssr, status))), self.wide
+        )
+
+    def _built(self) -> Outcome:
+        if not self.terms:
+            return self._finished(np.empty((0, len(self.given))))
+        return self._finished(Builder(self.wide, self.given, self.waves, self.rng).run())
+
+    def _by_group(self) -> Outcome:
+        return self._finished(regroup.from_separate_fits(self.wide, self.given, self._best_of))
+
+    def _best_of(self, part: Problem, given: FloatArray) -> FloatArray | None:
+        """Return the best point for one group, labelled by the same rule as every other's."""
+        found = Strategy(part, given, self.rng).minima()
+        if not len(found.ssr):
+            return None
+        return twins.preferred(telling_sample(part, found.theta[0]), found.theta[:1], given)
+
+    def _followed(self, share: float) -> Outcome:
+        """Find a wave on the first `share` of the data, and follow it to the end."""
+        order = np.argsort(self.waves.waves[0].clock)
+        rows = max(int(share * len(order)), 4 * len(self.given))
+        first = self.wide.take(np.sort(order[:rows]))
+        points = Strategy(first, self.given, self.rng)._drawn().theta
+        free = np.ones(len(self.given), dtype=bool)
+        while rows < len(order):
+            rows = int(_GROWTH * rows)
+            part = subsample(self.wide.take(np.sort(order[:rows])), self.rng)
+            points = iterate(Batch(part), points, free, SCOUT).theta
+        return self._finished(points)
+
+    def _on_all_rows(self, found: Outcome, sample: Problem) -> Outcome:
+        """Carry the minima found on `sample` to all rows, dropping those that fall behind."""
+        problem = self.problem
+        free = np.ones(problem.nparams, dtype=bool)
+        while sample is not problem and len(found.ssr):
+            slack = _MAY_CATCH_UP * found.ssr[0] / sample.nobs + EXACT * problem.response_size
+            found = found.take(found.ssr <= found.ssr[0] + slack)
+            sample = subsample(problem, self.rng, 25 * sample.nobs)
+            if sample is problem and problem.nobs > WIDE_ROWS and self._are_twins(found.theta):
+                # Twins need not each be fitted to a million rows.
+                return found._replace(
+                    ssr=Batch(problem).ssr(found.theta[:1]).repeat(len(found.ssr))
+                )
+            found = best_first(solve(Batch(sample), found.theta, free, _CARRYING, patience=30))
+        return found
+
+    def _are_twins(self, points: FloatArray) -> bool:
+        sample = telling_sample(self.wide, points[0])
+        return bool(twins.same_curve(sample, points[0], points).all())
+
+
+def _distinct_values(problem: Problem) -> int:
+    """Return the most values that any column takes, which limits the waves the data can show."""
+    if not problem.mean.expression.angles:
+        return problem.nobs
+    return max((len(np.unique(v)) for v in problem.mean.inputs.values()), default=2)
