@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nljack._engine.solution import Solution
 from nljack._engine.solver import REASONS, Status
 from nljack._fitted.notes import _ROUNDING_CONDITION
 from nljack._fitted.phrases import named, point
 from nljack._search.fit import Fit, total_squares
 from nljack._search.misfit import has_many_minima, leaves_the_data
+from nljack._search.stories import other_story
 from nljack.errors import BoundWarning, ConvergenceWarning, IdentifiabilityWarning, NLJackWarning
 
 # From this condition number on, the estimates keep under half their digits.
@@ -143,6 +145,21 @@ def _not_converged(fit: Fit, labels: Sequence[str]) -> str:
     )
 
 
+def twin_notes(solution: Solution, labels: Sequence[str]) -> list[str]:
+    """Return a note on other values that give the very same curve, and tell another story."""
+    story = other_story(solution)
+    if story is None:
+        return []
+    twin, differ = story
+    names = [label for label, chosen in zip(labels, differ, strict=True) if chosen]
+    others = " Other groups may have such values too." * bool(solution.problem.mean.links)
+    return [
+        f"Exactly the same curve is given by {point(names, twin[differ])}. The data cannot choose "
+        "between those values and the ones shown. If you mean those, give them as start_params, or "
+        f"use bounds to say what is possible.{others}"
+    ]
+
+
 def remarks(fit: Fit, labels: Sequence[str]) -> list[str]:
     """Return what the summary adds about how the estimate was found."""
     solution, found = fit.solution, []
@@ -152,6 +169,8 @@ def remarks(fit: Fit, labels: Sequence[str]) -> list[str]:
         found.append(f"The start given led nowhere ({why}), so the start search was used instead.")
     if _may_have_missed(fit):
         found.append(f"{_MISFIT} {_IF_MISSED}")
+    if fit.status == Status.CONVERGED:
+        found += twin_notes(solution, labels)
     if fit.rival is not None:
         rival, where = fit.rival, point(labels, fit.rival.theta)
         kind = (

@@ -12,6 +12,7 @@ from nljack._engine.solution import Solution, linearise
 from nljack._engine.solver import Outcome, Settings, Status, iterate
 from nljack._search import twins
 from nljack._search.draws import draw
+from nljack._search.preference import TINY, broken_conventions, kept_conventions
 from nljack._search.samples import subsample, telling_sample
 from nljack._search.strategy import Strategy
 
@@ -76,6 +77,30 @@ def fit(
     problem: Problem, start: FloatArray, options: Options, rng: np.random.Generator
 ) -> Fit | None:
     """Fit from `start`, in which NaN marks a value not given. None: the mean is never finite."""
+    found = _found(problem, start, options, rng)
+    if found and problem.mean.expression.conventions and not options.undamped:
+        return _conventional(found, start, options)
+    return found
+
+
+def _conventional(found: Fit, start: FloatArray, options: Options) -> Fit:
+    """Return the fit, or its twin if it has crossed a convention that the start kept."""
+    problem, theta = found.solution.problem, found.solution.theta
+    crossed = broken_conventions(problem.mean, theta[None]) @ kept_conventions(problem.mean, start)
+    if found.status != Status.CONVERGED or not crossed.any():
+        return found
+    twin = twins.preferred(telling_sample(problem, theta), theta[None], start)
+    again = _from(problem, twin, options, warm=True)
+    if (twin == theta).all() or again.status != Status.CONVERGED:
+        return found
+    return replace(
+        found, solution=again.solution, history=np.vstack([found.history, again.history])
+    )
+
+
+def _found(
+    problem: Problem, start: FloatArray, options: Options, rng: np.random.Generator
+) -> Fit | None:
     if np.isnan(start).any():
         first = _searched(problem, start, start, options, rng)
         if np.isnan(start).all():
@@ -214,7 +239,7 @@ def _searched(
 def _tidiest(peers: FloatArray, theta: FloatArray) -> FloatArray:
     """Of equally good points of a redundant formula, return the one nearest order 1."""
     points = np.vstack([theta, peers])
-    size = np.abs(np.log(np.abs(points) + twins.TINY)).sum(axis=1)
+    size = np.abs(np.log(np.abs(points) + TINY)).sum(axis=1)
     return np.asarray(points[np.lexsort((size, (points < 0).sum(axis=1)))[0]])
 
 

@@ -41,14 +41,13 @@ CASES = [
 def test_values_and_conventions(call, truth, y):
     model = NonlinearModel(f"y ~ {call}", {"x": X, "y": y})
     assert_allclose(model.predict(truth), y, 1e-12, 1e-14)
-    mean = model._spec.mean
-    assert all(v > 0 for v in mean.nodes(mean.expression.conventions, np.array([truth], float)))
+    assert_allclose(model.fit().params, truth, 1e-7)
 
 
 @pytest.mark.parametrize("name", R_FITS)
-def test_self_starting_models_match_r(name):
+def test_self_starting_models_match_r_with_no_start(name):
     case = R_FITS[name]
-    res = NonlinearModel(case["formula"], case["data"]).fit(case["coef"])
+    res = NonlinearModel(case["formula"], case["data"]).fit()
     assert list(res.params.index) == list(case["coef"])
     assert_allclose(res.params, list(case["coef"].values()), 1e-7)
     assert_allclose(res.bse, list(case["se"].values()), 1e-7)

@@ -1,5 +1,7 @@
 """Fitting with no help, on the data and models that trouble other tools."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -55,7 +57,7 @@ def test_units_change_only_the_units(origin, per_x, per_y):
     assert_allclose((res.params - [0, 0, origin, 0]) / units, plain.params, rtol=1e-8)
     assert_allclose(res.bse / units, plain.bse, rtol=1e-7)
     assert_allclose(res.jackknife().bse / units, plain.jackknife().bse, rtol=1e-7)
-    assert res.summary().notes == plain.summary().notes
+    assert re.sub(r"=\S+", "", notes(res)) == re.sub(r"=\S+", "", notes(plain))
 
 
 def test_an_estimate_of_exactly_zero():

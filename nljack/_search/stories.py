@@ -1,0 +1,141 @@
+"""Find parameter values that give the very same curve as a fit, and tell another story.
+
+Two rates that trade roles do, and so do two plateaus. Like terms that trade places do not. Nor do
+whole turns of a phase, or signs that the tie-break or a named curve's convention has settled.
+"""
+
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+
+from nljack._common import BoolArray, FloatArray
+from nljack._engine.problem import Problem
+from nljack._engine.solution import Solution
+from nljack._search.changes import changes
+from nljack._search.groups import Groups
+from nljack._search.preference import Preference, broken_conventions, pull
+from nljack._search.samples import subsample, telling_sample
+from nljack._search.search import Search
+from nljack._search.terms import coefficients, like_terms
+from nljack._search.twins import SAME_CURVE, Curve
+from nljack._search.waves import Waves
+
+# Two values differ if the change alone would move the curve by this share of its variation.
+_DIFFERENT = 1e-4
+# Between the rows, one curve is another to this share of its range.
+_SAME_BETWEEN = 1e-4
+# A twin that no simple change reaches, as when a rate is written Cl/V, needs a search. It is a
+# short one, for up to so many parameters. Beyond this condition number, it would take the points
+# of one flat valley for twins.
+_DRAWS, _ROWS, _ROUNDS = 400, 40, ((24, 8), (10, 25))
+_MOST_SEARCHED, _MOST_CONDITION = 10, 1e5
+# Groups that are looked at one by one. They share a formula, so a few speak for all.
+_GROUPS_TRIED = 3
+
+
+def other_story(solution: Solution) -> tuple[FloatArray, BoolArray] | None:
+    """Return the best such twin within the bounds, and which of its values differ."""
+    if solution.problem.mean.linear.all() or solution.redundant.any():
+        return None
+    theta, search = solution.theta, bool(solution.tangent.condition < _MOST_CONDITION)
+    with np.errstate(all="ignore"):
+        sample = telling_sample(solution.problem, theta)
+        teller, groups = _Teller(sample, theta), Groups.of(sample)
+        twin = teller.best(np.ones(len(theta), dtype=bool), search)
+        if twin is None and groups:
+            twin = _in_one_group(groups, theta, search)
+        return None if twin is None else (twin, teller.differ(twin, theta))
+
+
+def _in_one_group(groups: Groups, theta: FloatArray, search: bool) -> FloatArray | None:
+    values = groups.values(theta)
+    able = np.flatnonzero((groups.own & ~groups.pooled.mean.linear).any(axis=1))
+    # From the end: the first is often a baseline, with which every contrast would change.
+    for g in able[::-1][:_GROUPS_TRIED]:
+        twin = _Teller(groups.alone(g), values[g]).best(groups.own[g], search)
+        if twin is not None:
+            changed = groups.changed(theta, np.vstack([values[:g], twin, values[g + 1 :]]))
+            if (changed != theta).any():
+                return changed
+    return None
+
+
+class _Teller:
+    """Judges the twins of `theta`."""
+
+    def __init__(self, problem: Problem, theta: FloatArray) -> None:
+        self.curve, self.theta = Curve(problem, theta), theta
+        self.exact, self.no_start = self.curve.exact, np.full(len(theta), np.nan)
+        self.mean = self.exact.mean
+        self.preference = Preference(self.exact, theta, self.no_start)
+        self.pull = pull(self.exact, theta) * np.linalg.norm(self.exact.y)
+        self.pull /= np.sqrt(problem.nobs) * self.exact.y.std()
+        self.phases = coefficients(self.mean, (j for j, _ in self.mean.expression.phases))
+
+    def best(self, free: BoolArray, search: bool) -> FloatArray | None:
+        """Return the best twin that tells another story by changing only `free` parameters."""
+        theta, expression = self.theta, self.mean.expression
+        simple = self.curve.matched(theta, changes(self.exact, theta, self.no_start, False), free)
+        found = self._telling(simple)
+        # A user's function may be slow, and a wave's twins are all among the simple ones.
+        search &= len(theta) <= _MOST_SEARCHED and not (expression.numeric or expression.angles)
+        if search and not len(found):
+            found = self._telling(self._searched(free))
+        return found[self.preference.best(found)] if len(found) else None
+
+    def differ(self, one: FloatArray, other: FloatArray) -> BoolArray:
+        """Return which coefficients differ enough to matter."""
+        return np.asarray(np.abs(one - other) * self.pull > _DIFFERENT)
+
+    def _searched(self, free: BoolArray) -> FloatArray:
+        rng, held = np.random.default_rng(0), np.where(free, np.nan, self.theta)
+        few = subsample(self.exact, rng, _ROWS)
+        search = Search(few, Waves(few, few.nobs, held), rng)
+        search.free = free
+        found = search.descend(search.draws(held, _DRAWS), held, _ROUNDS)[0]
+        return found.theta[found.ssr <= SAME_CURVE * few.response_size]
+
+    def _telling(self, twins: FloatArray) -> FloatArray:
+        twins = twins[np.array([self._tells(twin) for twin in twins], dtype=bool)]
+        return twins[self._agree_between_rows(twins)] if len(twins) else twins
+
+    def _tells(self, twin: FloatArray) -> bool:
+        theta, both = self.theta, np.array([self.theta, twin])
+        changed = self.differ(twin, theta) & ~self.phases
+        if not changed.any() or self._trades_like_terms(twin):
+            return False
+        here, there = broken_conventions(self.mean, both).sum(axis=1)
+        flipped = changed & ~self.differ(twin, -theta) & ~self.mean.linear
+        if there > here and flipped.any():
+            return False
+        if (changed & self.differ(np.abs(twin), np.abs(theta))).any():
+            return True
+        mine, its = (self.preference.signs(np.where(self.phases, 0, both))).tolist()
+        return bool((there, its) <= (here, mine))
+
+    def _trades_like_terms(self, twin: FloatArray) -> bool:
+        """Whether some term of `twin` has the form that a like term has in the fit."""
+        slices, sizes, mine = self.mean.slices, np.abs(twin), np.abs(self.theta)
+        for alike in like_terms(self.mean.expression):
+            for one, other in permutations(alike, 2):
+                traded = mine.copy()
+                for a, b in zip(one.own, other.own, strict=False):
+                    if len(mine[slices[a]]) == len(mine[slices[b]]):
+                        traded[slices[a]] = mine[slices[b]]
+                own = coefficients(self.mean, one.own) & ~self.phases
+                if self.differ(sizes, mine)[own].any() > self.differ(sizes, traded)[own].any():
+                    return True
+        return False
+
+    def _agree_between_rows(self, twins: FloatArray) -> BoolArray:
+        """Return which `twins` give the same curve at other x too, as an alias does not."""
+        mean, rng = self.mean, np.random.default_rng(0)
+        inputs = dict(mean.inputs)
+        for name, column in mean.inputs.items():
+            # A user's function may take only the values that it was made for, like an indicator.
+            if len(np.unique(column)) > 2 and not mean.expression.numeric:
+                inputs[name] = column + rng.random(mean.nobs) * (rng.permutation(column) - column)
+        curves = replace(mean, inputs=inputs).values(np.vstack([self.theta, twins]))
+        gaps = np.abs(curves[1:] - curves[0])[:, np.isfinite(curves[0])]
+        return np.asarray((gaps <= _SAME_BETWEEN * np.ptp(self.exact.y)).all(axis=1))
