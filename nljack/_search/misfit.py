@@ -8,7 +8,8 @@ from nljack._common import FloatArray, IntArray
 from nljack._engine.problem import Problem
 from nljack._engine.solution import Solution
 from nljack._formula.expression import Expression
-from nljack._search.samples import WIDE_ROWS, groups, subsample
+from nljack._search.groups import numbered
+from nljack._search.samples import WIDE_ROWS, subsample
 from nljack._search.terms import like_terms
 
 # With fewer rows, no pattern in the residuals stands out from chance.
@@ -36,7 +37,7 @@ class Neighbours:
     def __init__(self, problem: Problem) -> None:
         mean = self.mean = problem.mean
         self.problem = problem
-        cells = groups(mean, list(mean.links))
+        cells = numbered(mean, mean.links)
         # Replicates may have been sorted by their response, so ties are broken at random.
         ties = np.random.default_rng(0).permutation(problem.nobs)
         columns = [v for v in mean.inputs.values() if np.ndim(v)][:_MOST_COLUMNS]

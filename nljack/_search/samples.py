@@ -4,7 +4,6 @@ import numpy as np
 
 from nljack._common import FloatArray, IntArray
 from nljack._engine.problem import Problem
-from nljack._formula.mean import Mean
 
 _SAMPLE_ROWS = 400
 # Enough rows to show a narrow line, and few enough to try hundreds of curves on.
@@ -44,12 +43,3 @@ def _sampled_rows(problem: Problem, rng: np.random.Generator, rows: int) -> IntA
             # The ends of a column fix the domain of the mean, as in log(x - c).
             chosen.append(np.array([np.argmin(column), np.argmax(column)]))
     return np.unique(np.concatenate(chosen))
-
-
-def groups(mean: Mean, parameters: list[int]) -> IntArray | None:
-    """Return the number of each row's group under the sub-models of `parameters`, if any."""
-    if not parameters:
-        return None
-    designs = np.hstack([mean.links[j].design for j in parameters])
-    cells = np.unique(designs, axis=0, return_inverse=True)[1].ravel()
-    return None if cells.max() > mean.nobs / 3 else cells  # a continuous covariate has no groups

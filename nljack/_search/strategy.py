@@ -1,7 +1,8 @@
 """Which ways of searching a problem gets.
 
 Most need only the random search, on a sample of the rows. Waves and long sums are also built term
-by term. The dearer ways are kept for a fit that has failed, or whose residuals show a pattern.
+by term, and many groups are fitted apart. The dearer ways are kept for a fit that has failed,
+or whose residuals show a pattern.
 """
 
 from collections.abc import Iterator
@@ -12,8 +13,10 @@ from nljack._common import FloatArray
 from nljack._engine.problem import Batch, Problem
 from nljack._engine.refit import solve
 from nljack._engine.solver import Outcome, Settings, Status, iterate
-from nljack._search import regroup, twins
+from nljack._search import twins
+from nljack._search.apart import Apart
 from nljack._search.building import Builder
+from nljack._search.groups import Groups
 from nljack._search.misfit import Neighbours
 from nljack._search.samples import WIDE_ROWS, subsample, telling_sample
 from nljack._search.search import EXACT, SCOUT, Search, best_first
@@ -23,8 +26,11 @@ from nljack._search.waves import Waves
 # From this many terms on, building them one by one is both surer and quicker than random draws.
 _MANY_TERMS = 4
 _REBUILDS = 2
+# From this many groups on, the same holds for fitting them apart.
+_MANY_GROUPS = 8
 # On a sample, a minimum this many residual variances behind may yet be the best.
 _MAY_CATCH_UP = 40
+_MORE_ROWS = 25  # times as many, in each sample that they are carried to
 _CARRYING = Settings(maxiter=30, careful=True)
 # A wave that changes speed is sought on these first shares of the data, and then followed over
 # stretches that grow by this factor, little enough that it stays in step.
@@ -39,6 +45,8 @@ class Strategy:
         self.wide = subsample(problem, rng, WIDE_ROWS)
         self.waves = Waves(self.wide, _distinct_values(problem), given)
         self.terms = removable_terms(problem.mean.expression)
+        groups = Groups.of(self.wide)
+        self.apart = groups and Apart(groups, given, self._best_of, rng)
         self.unknown = bool((np.isnan(given) & ~problem.mean.linear).any())
 
     def minima(self) -> Outcome:
@@ -54,18 +62,24 @@ class Strategy:
 
     def _attempts(self) -> Iterator[Outcome]:
         """Yield the minima that each way finds, in the order in which they are worth trying."""
-        mean, many = self.problem.mean, len(self.terms) >= _MANY_TERMS
-        if many and self.unknown:
-            yield self._built()
-        found = self._drawn()
-        if self.waves.waves and self.unknown:
-            # A missed wave can look just like noise, so the residuals cannot say when to stop.
-            found = Outcome.join([found, self._built(), self._by_group()])
-        yield found
         if not self.unknown:
+            yield self._drawn()
             return
-        if mean.links and not self.waves.waves:
-            yield self._by_group()
+        apart = self.apart
+        if self.waves.waves:
+            # A missed wave can look just like noise, so the residuals cannot say when to stop.
+            yield Outcome.join([self._built(), self._drawn(), self._by_group()])
+        else:
+            if apart and len(apart.given) >= _MANY_GROUPS:
+                yield (found := self._finished(apart.side_by_side()))
+                # Groups that share nothing have each had all the search that it needed.
+                if apart.groups.own.all() and len(found.ssr) and not self._has_pattern(found):
+                    return
+            elif len(self.terms) >= _MANY_TERMS:
+                yield self._built()
+            yield self._drawn()
+            if apart:
+                yield self._by_group()
         for _ in range(_REBUILDS if len(self.terms) > 1 else len(self.terms)):
             yield self._built()
         if any(len(wave.rates) > 1 for wave in self.waves.waves):
@@ -77,7 +91,10 @@ class Strategy:
             return False
         if found.ssr[0] <= EXACT * self.problem.response_size:
             return True
-        return bool(found.converged[0]) and not Neighbours(self.wide).see_a_pattern(found.theta[0])
+        return bool(found.converged[0]) and not self._has_pattern(found)
+
+    def _has_pattern(self, found: Outcome) -> bool:
+        return Neighbours(self.wide).see_a_pattern(found.theta[0])
 
     def _ranked(self, found: Outcome) -> Outcome:
         score = self.waves.handicapped(self.wide, found.theta, found.ssr)
@@ -98,18 +115,28 @@ class Strategy:
 
     def _built(self) -> Outcome:
         if not self.terms:
-            return self._finished(np.empty((0, len(self.given))))
+            return self._nothing()
         return self._finished(Builder(self.wide, self.given, self.waves, self.rng).run())
 
     def _by_group(self) -> Outcome:
-        return self._finished(regroup.from_separate_fits(self.wide, self.given, self._best_of))
+        if not self.apart:
+            return self._nothing()
+        points, problem = self.apart.one_by_one(), self.wide
+        if len(points):
+            points = Batch(problem).project(points, np.ones(points.shape, dtype=bool))[0]
+        return self._finished(points)
+
+    def _nothing(self) -> Outcome:
+        return self._finished(np.empty((0, len(self.given))))
 
     def _best_of(self, part: Problem, given: FloatArray) -> FloatArray | None:
         """Return the best point for one group, labelled by the same rule as every other's."""
         found = Strategy(part, given, self.rng).minima()
         if not len(found.ssr):
             return None
-        return twins.preferred(telling_sample(part, found.theta[0]), found.theta[:1], given)
+        sample = telling_sample(part, found.theta[0])
+        same = twins.same_curve(sample, found.theta[0], found.theta)
+        return twins.preferred(sample, np.vstack([found.theta[0], found.theta[same][1:]]), given)
 
     def _followed(self, share: float) -> Outcome:
         """Find a wave on the first `share` of the data, and follow it to the end."""
@@ -131,7 +158,7 @@ class Strategy:
         while sample is not problem and len(found.ssr):
             slack = _MAY_CATCH_UP * found.ssr[0] / sample.nobs + EXACT * problem.response_size
             found = found.take(found.ssr <= found.ssr[0] + slack)
-            sample = subsample(problem, self.rng, 25 * sample.nobs)
+            sample = subsample(problem, self.rng, _MORE_ROWS * sample.nobs)
             if sample is problem and problem.nobs > WIDE_ROWS and self._are_twins(found.theta):
                 # Twins need not each be fitted to a million rows.
                 return found._replace(
