@@ -23,7 +23,7 @@ from nljack._influence import plots
 from nljack._influence.design import DesignMoments, design_moments
 from nljack._influence.influence import Influence
 from nljack._influence.nonlinearity import Nonlinearity
-from nljack._intervals import hypotheses
+from nljack._intervals import comparisons, hypotheses
 from nljack._intervals.delta import DeltaResults
 from nljack._intervals.likelihood_region import LikelihoodRegion
 from nljack._intervals.profile import Profile, likelihood_intervals
@@ -50,6 +50,7 @@ from nljack._types import (
     IntervalMethod,
     JackknifeKind,
     LeverageKind,
+    LimitMethod,
     NewRows,
     Selection,
 )
@@ -355,9 +356,9 @@ class NLResults:
         alpha : float
         method : {"wald", "likelihood", "jackknife"}
             "likelihood" profiles the sum of squares, and an end that it never reaches is
-            infinite. It assumes that the weights describe the errors, so it uses a "fixed
-            scale", and warns under a robust `cov_type`. "jackknife" deletes whole clusters if
-            the fit has them.
+            infinite. It follows the declared errors, CR2, CR3 and a "fixed scale"; with none
+            declared it warns under another robust `cov_type`. "jackknife" deletes whole
+            clusters if the fit has them.
         kind, center : str, optional
             For "jackknife": see `jackknife` and `JackknifeResults.conf_int`.
 
@@ -608,15 +609,28 @@ class NLResults:
         return prediction.predict(self._context.spec, self._solution.theta, exog)
 
     def get_prediction(
-        self, exog: NewRows | None = None, *, weights: ByRow | None = None
+        self,
+        exog: NewRows | None = None,
+        *,
+        weights: ByRow | None = None,
+        method: LimitMethod = "wald",
+        simultaneous: bool = False,
     ) -> "PredictionResults":
-        """Return the curve with confidence and prediction bands, by the delta method.
+        """Return the curve with confidence and prediction bands.
+
+        A new observation is independent of those in the fit, and is no outlier.
 
         Parameters
         ----------
         exog : DataFrame or dict, optional
+            With the columns of the curve, and any that `sd` names.
         weights : float, str, Series or array, optional
             Of the new observations. By default they come from the model's weights column.
+        method : {"wald", "likelihood"}
+            The delta method, or the profile of the curve's value in each row.
+        simultaneous : bool
+            Whether the confidence band holds the whole curve at once (Scheffé), and the
+            prediction limits a new observation in every one of these rows (Bonferroni).
 
         Returns
         -------
@@ -630,7 +644,7 @@ class NLResults:
         >>> res.get_prediction({"x": [10]}).conf_int(obs=True).round(1)
         array([[35. , 43.9]])
         """
-        return prediction.get_prediction(self._context, exog, weights)
+        return prediction.get_prediction(self._context, exog, weights, method, simultaneous)
 
     def inverse_predict(
         self,
@@ -641,6 +655,7 @@ class NLResults:
         interval: Band = "confidence",
         limits: tuple[float, float] | None = None,
         weights: float | None = None,
+        method: LimitMethod = "wald",
     ) -> pd.DataFrame:
         """Return the x at which the curve equals `y`, with the range over which its band holds `y`.
 
@@ -649,7 +664,8 @@ class NLResults:
         y : float or sequence
             On the scale of the formula's left side.
         exog : dict, optional
-            One value for each other column that the curve depends on.
+            One value for each other column that the curve depends on, and for a
+            "prediction" those of `sd` too.
         alpha : float
         interval : {"confidence", "prediction"}
             Whether `y` is a mean response, as for an ED50, or one new measurement with its own
@@ -658,6 +674,8 @@ class NLResults:
             Where to look. By default within the data, and beyond only if nothing is there.
         weights : float, optional
             The weight of that new measurement.
+        method : {"wald", "likelihood"}
+            The band, as for `get_prediction`.
 
         Returns
         -------
@@ -674,7 +692,9 @@ class NLResults:
               y  estimate  ci_lower  ci_upper note
         0  30.0      16.9      15.8      18.1
         """
-        return inverse.inverse_predict(self._context, y, exog, alpha, interval, limits, weights)
+        return inverse.inverse_predict(
+            self._context, y, exog, alpha, interval, limits, weights, method
+        )
 
     def delta_method(self, func: Func) -> DeltaResults:
         """Return a function of the parameters, as for `jackknife`, with its standard error.
@@ -752,8 +772,11 @@ class NLResults:
         """
         return hypotheses.wald_test(self._context, r_matrix, cov_p, use_f, scalar)
 
-    def compare_f_test(self, restricted: "NLResults") -> hypotheses.Comparison:
+    def compare_f_test(self, restricted: "NLResults") -> comparisons.Comparison:
         """Return F, its p-value and the difference in df, against a fit nested in this one.
+
+        Both must declare the same errors. The restricted curve is refitted with this fit's spread,
+        correlation and robust scale held, and the test agrees with the likelihood interval.
 
         Examples
         --------
@@ -763,10 +786,14 @@ class NLResults:
         >>> [round(value, 3) for value in res.compare_f_test(small)]
         [8.946, 0.01, 1.0]
         """
-        return hypotheses.compare_f(self._context, _context_of(restricted))
+        return comparisons.compare_f(self._context, _context_of(restricted))
 
-    def compare_lr_test(self, restricted: "NLResults") -> hypotheses.Comparison:
+    def compare_lr_test(self, restricted: "NLResults") -> comparisons.Comparison:
         """Return the likelihood ratio, its p-value and the difference in df, for a nested fit.
+
+        That may have a smaller curve, a smaller `sd` or `correlation`, or both. The statistic is
+        twice the difference in `llf`. REML fits must have the same curve, and are compared by
+        their restricted likelihoods. Under a `loss`, CR2 or CR3, use `compare_f_test`.
 
         Examples
         --------
@@ -776,7 +803,7 @@ class NLResults:
         >>> [round(value, 3) for value in res.compare_lr_test(small)]
         [7.854, 0.005, 1.0]
         """
-        return hypotheses.compare_lr(self._context, _context_of(restricted))
+        return comparisons.compare_lr(self._context, _context_of(restricted))
 
     # Diagnostics.
 
@@ -885,6 +912,8 @@ class NLResults:
         alpha: float = 0.05,
         logx: bool | None = None,
         ax: "Axes | None" = None,
+        method: LimitMethod = "wald",
+        simultaneous: bool = False,
     ) -> "Figure":
         """Draw the data, the curve and its bands, with a curve for each group.
 
@@ -896,6 +925,9 @@ class NLResults:
         logx : bool, optional
             By default, when x looks like a dilution series.
         ax : matplotlib Axes, optional
+        method : {"wald", "likelihood"}
+        simultaneous : bool
+            As for `get_prediction`, but the prediction band is always pointwise.
 
         Returns
         -------
@@ -908,7 +940,7 @@ class NLResults:
         >>> res.plot_fit().axes[0].get_xlabel()
         'x'
         """
-        return curves.plot_fit(self._context, x, alpha, logx, ax)
+        return curves.plot_fit(self._context, x, alpha, logx, ax, method, simultaneous)
 
     def plot_diagnostics(self) -> "Figure":
         """Draw four panels of residual diagnostics, with the extreme rows labelled.

@@ -1,32 +1,20 @@
-"""Wald tests of linear hypotheses, and comparisons of nested fits."""
+"""Wald tests of linear hypotheses."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from nljack._binding.linear_hypotheses import linear_constraint
-from nljack._common import FloatArray, listing, warn
-from nljack._distributions import joint_pvalue
-from nljack._engine.solver import Status
+from nljack._common import FloatArray, listing
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import Estimate, dependent, square_root
-from nljack._plain.pickles import stored
 from nljack._types import Hypothesis
-from nljack.errors import FitError, InferenceWarning, InputError
+from nljack.errors import FitError, InputError
 
 if TYPE_CHECKING:
     from nljack._intervals.contrasts import ContrastResults
-
-
-@stored("comparison")
-class Comparison(NamedTuple):
-    """The result of comparing nested fits."""
-
-    statistic: float
-    pvalue: float
-    df_diff: float
 
 
 def _contrast(
@@ -108,74 +96,3 @@ def wald_test(
     return ContrastResults(
         chi2=distance, df_denom=count, statistic=distance, distribution="chi2", dist_args=(count,)
     )
-
-
-def _nested(full: Context, restricted: Context) -> tuple[float, int]:
-    """Check that two fits can be compared. Return the rise in `ssr` and the drop in rank."""
-    a, b = full.spec, restricted.spec
-    if not a.index.equals(b.index):
-        differ = (
-            a.index.symmetric_difference(b.index, sort=False)
-            if a.index.nlevels == b.index.nlevels
-            else []
-        )
-        detail = f"{listing(differ)} in only one" if len(differ) else "in another order"
-        raise InputError(
-            f"The two fits used different rows ({len(a.index)} and {len(b.index)}; {detail}). "
-            "Drop rows with missing values from the data first, and fit both to what is left."
-        )
-    weights = [np.ones(len(a.y)) if spec.weights is None else spec.weights for spec in (a, b)]
-    if not (np.allclose(a.y, b.y, 1e-12, 0) and np.allclose(weights[0], weights[1], 1e-12, 0)):
-        raise InputError(
-            "The two fits have different responses or weights, so their sums of squares cannot be "
-            "compared. Fit both to the same ones."
-        )
-    # A bound that happens to be active does not make a model smaller.
-    large, small = (c.solution.rank + c.solution.tangent.held.sum() for c in (full, restricted))
-    drop = int(large - small)
-    if drop <= 0:
-        raise InputError(
-            "The restricted model must have fewer parameters than this one. Call the test on the "
-            "larger fit: full.compare_f_test(restricted)."
-        )
-    rise = restricted.solution.ssr - full.solution.ssr
-    if rise < -1e-8 * full.solution.ssr - 100 * full.solution.floor:
-        raise FitError(
-            "The restricted model fits better than the full one, so either it is not nested in it "
-            "or the full fit missed its minimum. Compare models that are not nested by aic."
-        )
-    full.check_errors("This test", equal_variances=True)
-    if full.recipe.kind == "fixed scale":
-        warn(
-            "This test ignores cov_type='fixed scale', and estimates the error variance. "
-            "f_test() does not.",
-            InferenceWarning,
-        )
-    if any(
-        c.fit.status != Status.CONVERGED or not c.solution.regular.all() for c in (full, restricted)
-    ):
-        warn(
-            "One of the fits did not converge, is singular or lies on a bound, so the p-value is "
-            "only a rough guide. Its summary says which.",
-            InferenceWarning,
-        )
-    return max(rise, 0.0), drop
-
-
-def compare_f(full: Context, restricted: Context) -> Comparison:
-    """Return the extra-sum-of-squares test."""
-    rise, drop = _nested(full, restricted)
-    df = full.solution.df_resid
-    with np.errstate(all="ignore"):
-        distance = float(rise / np.float64(full.solution.ssr / df))
-    return Comparison(distance / drop, float(joint_pvalue(distance, drop, df)), float(drop))
-
-
-def compare_lr(full: Context, restricted: Context) -> Comparison:
-    """Return the likelihood-ratio test."""
-    rise, drop = _nested(full, restricted)
-    with np.errstate(all="ignore"):
-        statistic = float(
-            full.solution.problem.nobs * np.log1p(rise / np.float64(full.solution.ssr))
-        )
-    return Comparison(statistic, float(joint_pvalue(statistic, drop, np.inf)), float(drop))

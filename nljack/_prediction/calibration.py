@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import FloatArray, load
+from nljack._common import FloatArray, IntArray, load
 
 # The curve, and the half-width of its band, at some x.
-Band = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+Widths = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
 
 class Root(NamedTuple):
@@ -23,7 +23,7 @@ class Calibration:
     """A curve scanned over `limits`, and if `beyond`, far outside them too."""
 
     def __init__(
-        self, band: Band, observed: FloatArray, limits: tuple[float, float], beyond: bool
+        self, band: Widths, observed: FloatArray, limits: tuple[float, float], beyond: bool
     ) -> None:
         self.band, self.limits, self.beyond = band, limits, beyond
         low, high = limits
@@ -87,27 +87,33 @@ class Calibration:
 
         if np.isnan(excess(x)):
             return [np.nan, np.nan]
-        defined = np.isfinite(self.curve + self.half)
-        outside = defined & (np.abs(self.curve - y) > self.half)
+        outside = np.abs(self.curve - y) > self.half
         ends = []
-        for beyond, far in (
-            (np.flatnonzero(self.grid < x)[::-1], 0.0 if self.stops_at_zero else -np.inf),
-            (np.flatnonzero(self.grid > x), np.inf),
-        ):
-            beyond = beyond[defined[beyond]]
+        for side in (-1, 1):
+            beyond = self.outwards(x, side)
             out = np.flatnonzero(outside[beyond])
             if len(out):
                 inside = self.grid[beyond[out[0] - 1]] if out[0] else x
                 ends.append(_solve(excess, inside, self.grid[beyond[out[0]]]))
-            elif len(beyond) and self.grid[beyond[-1]] in self.edges:
-                edge = self.grid[beyond[-1]]
-                ends.append(0.0 if 0 < edge < 1e-20 * self.limits[1] else edge)
             else:
-                ends.append(far if self.beyond or far == self.grid[0] else np.nan)
+                ends.append(self.open_end(x, side))
         return ends
 
+    def outwards(self, x: float, side: int) -> IntArray:
+        """Return the places in the grid at which there is a band, in order from `x` to one side."""
+        places = np.flatnonzero((side * self.grid > side * x) & np.isfinite(self.curve + self.half))
+        return places[::side]
 
-def _domain_edges(band: Band, grid: FloatArray) -> FloatArray:
+    def open_end(self, x: float, side: int) -> float:
+        """Return the end of a range that goes on from `x` for as long as there is a band."""
+        beyond = self.outwards(x, side)
+        if len(beyond) and (edge := float(self.grid[beyond[-1]])) in self.edges:
+            return 0.0 if 0 < edge < 1e-20 * self.limits[1] else edge
+        far = 0.0 if side < 0 and self.stops_at_zero else side * np.inf
+        return far if self.beyond or far == self.grid[0] else np.nan
+
+
+def _domain_edges(band: Widths, grid: FloatArray) -> FloatArray:
     """Return the last x at which the band is finite, wherever it ceases to be along `grid`."""
     defined = np.asarray(np.isfinite(band(grid)).all(axis=0))
     cells = np.flatnonzero(defined[:-1] != defined[1:])

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from nljack._binding.specification import Specification
-from nljack._common import IntArray, check_alpha, check_choice, in_turn, listing
-from nljack._distributions import t_quantile
+from nljack._binding.table import Table
+from nljack._common import FloatArray, IntArray, check_alpha, check_choice, in_turn, listing
 from nljack._fitted.context import Context
 from nljack._prediction import plots
-from nljack._prediction.prediction import along, curve_and_se, observed_values
+from nljack._prediction.bands import Band, check_options
+from nljack._prediction.new_errors import error_variance, needs_weights, spread_columns
+from nljack._prediction.rows import observed_values
+from nljack._types import LimitMethod
 from nljack.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,14 +21,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_CURVES = 12
+# The fewest and the most points along a curve. A likelihood band has two profiles at each.
+_POINTS = {"wald": (300, 3000), "likelihood": (100, 500)}
 
 
 @in_turn
 def _groups(spec: Specification, names: list[str]) -> IntArray:
     """Number the settings of some columns in their order, and return that of each row in use."""
     groups = np.zeros(len(spec.index), dtype=np.intp)
+    factors = {*spec.factors, *(spec.errors.spread.factors if spec.errors.spread else ())}
     for name in names:
-        if name in spec.factors:
+        if name in factors:
             values = spec.table.plain(name)[spec.kept]
         else:
             values = observed_values(spec, name)
@@ -34,11 +40,28 @@ def _groups(spec: Specification, names: list[str]) -> IntArray:
     return groups
 
 
+def _band_frame(band: Band, table: Table | None, alpha: float, grid: FloatArray) -> pd.DataFrame:
+    """Return the `band` of a `Curve`, with the limits of an observation on the rows of `table`."""
+    columns = {"mean": band.first_order[0]}
+    if table is not None:
+        noise = error_variance(band.context, table, columns["mean"])
+        columns["obs_ci_lower"], columns["obs_ci_upper"] = band.of_observation(alpha, noise).T
+    columns["mean_ci_lower"], columns["mean_ci_upper"] = band.of_curve(alpha).T
+    return pd.DataFrame(columns, index=grid)
+
+
 def plot_fit(
-    context: Context, x: str | None, alpha: float, logx: bool | None, ax: "Axes | None"
+    context: Context,
+    x: str | None,
+    alpha: float,
+    logx: bool | None,
+    ax: "Axes | None",
+    method: LimitMethod,
+    simultaneous: bool,
 ) -> "Figure":
     """Draw the data and the fit against `x`, with a curve for each setting of the other columns."""
-    spec = context.spec
+    check_options(context, method, simultaneous)
+    spec, alpha = context.spec, check_alpha(alpha)
     needed = spec.needed
     numeric = [name for name in needed if name not in spec.factors]
     if not numeric:
@@ -50,13 +73,19 @@ def plot_fit(
     )
     others = [name for name in needed if name != x]
     groups = _groups(spec, others)
-    written = {name: spec.table.written(name).array[spec.kept] for name in others}
     if groups.max() >= _MOST_CURVES:
         raise InputError(
             f"The curve also depends on {listing(others)}, which would need {groups.max() + 1} "
             f"curves; the limit is {_MOST_CURVES}. Use plot_diagnostics(), or draw chosen settings "
             "from get_prediction()."
         )
+    # Between weighted rows the error variance is unknown. Each setting of sd gets its own curve.
+    foretold = not needs_weights(spec)
+    if foretold and (more := [name for name in spread_columns(spec) if name not in needed]):
+        finer = _groups(spec, others + more)
+        if foretold := finer.max() < _MOST_CURVES:
+            others, groups = others + more, finer
+    written = {name: spec.table.written(name).array[spec.kept] for name in others}
     observed = observed_values(spec, x)
     if logx is None:
         logx = bool(
@@ -68,26 +97,19 @@ def plot_fit(
         raise InputError(
             f"logx=True would hide the rows in which {x!r} is not above 0. Use logx=False."
         )
-    multiplier = t_quantile(check_alpha(alpha), context.wald.df)
     curves = []
     for group in np.unique(groups):
         rows = groups == group
         setting = {name: written[name][rows.argmax()] for name in others}
-        count = int(np.clip(5 * rows.sum(), 300, 3000))
+        count = int(np.clip(5 * rows.sum(), *_POINTS[method]))
         grid = (np.geomspace if logx else np.linspace)(
             observed[rows].min(), observed[rows].max(), count
         )
-        mean, se = curve_and_se(context, along(spec, x, setting, grid))
-        band = {
-            "mean": mean,
-            "mean_ci_lower": mean - multiplier * se,
-            "mean_ci_upper": mean + multiplier * se,
-        }
-        if spec.weights is None:  # between weighted rows the error variance is unknown
-            half = multiplier * np.hypot(se, np.sqrt(context.wald.variance))
-            band |= {"obs_ci_lower": mean - half, "obs_ci_upper": mean + half}
+        table = Table({**setting, x: grid})
+        band = Band(context, spec.mean_on(table)[0], method, bool(simultaneous))
+        frame = _band_frame(band, table if foretold else None, alpha, grid)
         label = ", ".join(f"{name} = {value!s}" for name, value in setting.items()) or None
-        curves.append(
-            plots.Curve(label, observed[rows], spec.y[rows], pd.DataFrame(band, index=grid))
-        )
-    return plots.plot_fit(curves, x, spec.response.excerpt(), 1 - alpha, logx, ax)
+        curves.append(plots.Curve(label, observed[rows], spec.y[rows], frame))
+    return plots.plot_fit(
+        curves, x, spec.response.excerpt(), 1 - alpha, logx, ax, method, simultaneous
+    )

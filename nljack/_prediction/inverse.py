@@ -1,6 +1,6 @@
 """Inverse prediction: check its arguments, and label the solutions."""
 
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 from nljack._binding.specification import Specification
 from nljack._binding.table import Table
 from nljack._common import FloatArray, check_alpha, check_choice, check_number, listing, warn
-from nljack._distributions import t_quantile
 from nljack._fitted.context import Context
+from nljack._prediction import bands
 from nljack._prediction.calibration import Calibration
-from nljack._prediction.prediction import along, curve_and_se, observed_values, one_row
-from nljack._types import Band, NewRows
+from nljack._prediction.crossings import likelihood_ranges
+from nljack._prediction.new_errors import error_variance, needs_weights, spread_columns
+from nljack._prediction.rows import observed_values, one_row
+from nljack._types import Band, LimitMethod, NewRows
 from nljack.errors import InferenceWarning, InputError
 
 
@@ -26,7 +28,8 @@ def _unknown_and_others(spec: Specification, exog: NewRows | None) -> tuple[str,
             raise InputError(
                 "exog must give one value for each other column, as in {'group': 'a'}."
             )
-        others = {name: given.written(name).iloc[0] for name in spec.needed if name in given}
+        wanted = [*spec.needed, *spread_columns(spec)]
+        others = {name: given.written(name).iloc[0] for name in wanted if name in given}
     unknown = [name for name in spec.needed if name not in others]
     if len(unknown) != 1 or unknown[0] in spec.factors:
         raise InputError(
@@ -36,17 +39,46 @@ def _unknown_and_others(spec: Specification, exog: NewRows | None) -> tuple[str,
     return unknown[0], others
 
 
-def _error_variance(context: Context, interval: str, weight: float | None) -> float:
-    """Return the variance of the response that is given: 0 for a mean."""
+def _weight(spec: Specification, interval: str, weight: float | None) -> float | None:
+    """Return the weight of the response that is given; None for a mean, which has no error."""
     if check_choice("interval", interval, get_args(Band)) == "confidence":
         if weight is not None:
             raise InputError("weights= goes with interval='prediction'.")
-        return 0.0
-    if weight is None and context.spec.weights is None:
-        return context.wald.variance
+        return None
+    if weight is None and not needs_weights(spec):
+        return 1.0
     if weight is None or check_number("weights", weight) <= 0:
         raise InputError("Pass the new observation's weight, a number above 0, as weights=.")
-    return context.wald.variance / float(weight)
+    return float(weight)
+
+
+class _Line(NamedTuple):
+    """The band as the column `x` varies, with the `others` at single values."""
+
+    context: Context
+    x: str
+    others: dict[str, object]
+    alpha: float
+    weight: float | None  # of one new observation; None for the curve
+
+    def _on(self, grid: FloatArray, method: LimitMethod) -> tuple[bands.Band, FloatArray | float]:
+        table = Table({**self.others, self.x: grid})
+        band = bands.Band(self.context, self.context.spec.mean_on(table)[0], method)
+        if self.weight is None:
+            return band, 0.0
+        return band, error_variance(self.context, table, band.first_order[0]) / self.weight
+
+    def widths(self, grid: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the curve, and the half-width of the Wald band."""
+        band, noise = self._on(grid, "wald")
+        return band.first_order[0], band.half_width(self.alpha, noise)
+
+    def likelihood_limits(self, grid: FloatArray) -> FloatArray:
+        """Return the likelihood band, shape (m, 2)."""
+        band, noise = self._on(grid, "likelihood")
+        if self.weight is None:
+            return band.of_curve(self.alpha)
+        return band.of_observation(self.alpha, noise)
 
 
 def inverse_predict(
@@ -57,8 +89,10 @@ def inverse_predict(
     interval: str,
     limits: tuple[float, float] | None,
     weight: float | None,
+    method: LimitMethod,
 ) -> pd.DataFrame:
     """Return the table that `NLResults.inverse_predict` describes."""
+    bands.check_options(context, method)
     x, others = _unknown_and_others(context.spec, exog)
     observed = observed_values(context.spec, x)
     span = (observed.min(), observed.max()) if limits is None else limits
@@ -67,24 +101,25 @@ def inverse_predict(
     )
     if not low < high:
         raise InputError(f"limits must be a low and a high value of {x!r}, not {span!r}.")
-    noise = np.sqrt(_error_variance(context, interval, weight))
-    multiplier = t_quantile(check_alpha(alpha), context.wald.df)
-
-    def band(grid: FloatArray) -> tuple[FloatArray, FloatArray]:
-        curve, se = curve_and_se(context, along(context.spec, x, others, grid))
-        return curve, multiplier * np.hypot(se, noise)
-
+    line = _Line(context, x, others, check_alpha(alpha), _weight(context.spec, interval, weight))
+    line.widths(observed[:1])  # any fault in `others` shows here
     try:
-        calibration = Calibration(band, observed, (low, high), beyond=True)
+        calibration = Calibration(line.widths, observed, (low, high), beyond=True)
     except InputError:  # a spline in a sub-model has no value beyond its data
-        calibration = Calibration(band, observed, (low, high), beyond=False)
+        calibration = Calibration(line.widths, observed, (low, high), beyond=False)
     targets = y if isinstance(y, pd.Series) else pd.Series(np.asarray(y, dtype=object).ravel())
-    rows, places, unmet = [], [], []
-    for place, target in enumerate(check_number("y", value) for value in targets):
-        roots = calibration.roots(target, extrapolate=limits is None)
-        if not roots:
-            unmet.append(target)
-        for k, root in enumerate(roots or [calibration.near_miss(target)], start=1):
+    wanted = [check_number("y", value) for value in targets]
+    found = [calibration.roots(target, extrapolate=limits is None) for target in wanted]
+    unmet = [target for target, roots in zip(wanted, found, strict=True) if not roots]
+    if method == "likelihood":
+        ranges = likelihood_ranges(calibration, line.likelihood_limits, wanted, found)
+    else:
+        ranges = [
+            roots or [calibration.near_miss(v)] for v, roots in zip(wanted, found, strict=True)
+        ]
+    rows, places = [], []
+    for place, (target, roots) in enumerate(zip(wanted, found, strict=True)):
+        for k, root in enumerate(ranges[place], start=1):
             notes = {
                 "no solution": not roots,
                 f"solution {k} of {len(roots)}": len(roots) > 1,

@@ -44,7 +44,14 @@ class Curve:
 
 
 def plot_fit(
-    curves: Sequence[Curve], xlabel: str, ylabel: str, level: float, logx: bool, ax: Axes | None
+    curves: Sequence[Curve],
+    xlabel: str,
+    ylabel: str,
+    level: float,
+    logx: bool,
+    ax: Axes | None,
+    method: str = "wald",
+    simultaneous: bool = False,
 ) -> Figure:
     """Draw each group's points, curve and bands, whose confidence is `level` (such as 0.95)."""
     figure, (ax,) = panels(1, ax)
@@ -67,14 +74,31 @@ def plot_fit(
         (line,) = ax.plot(grid, band["mean"], markevery=[], **ink)  # The marker is for the legend.
         name(line, "Data and fit" if curve.label is None else curve.label)
         lower, upper = band["mean_ci_lower"], band["mean_ci_upper"]
-        ax.fill_between(grid, lower, upper, color=look["color"], alpha=0.2, lw=0)
+        if not np.isinf([lower, upper]).any():
+            ax.fill_between(grid, lower, upper, color=look["color"], alpha=0.2, lw=0)
         if "obs_ci_lower" in band:
             ax.plot(grid, band[["obs_ci_lower", "obs_ci_upper"]], ":", color=colour, lw=0.9)
     shade = "black" if len(curves) > 1 else style(0)["color"]
     patch = ax.fill_between([], [], color=shade, alpha=0.2, lw=0)
-    name(patch, f"{percent(level)} confidence band")
+    kind = "likelihood " * (method == "likelihood")
+    ends = " (unbounded)" * _fill_open_bands(ax, curves)
+    name(patch, f"{percent(level)} {'simultaneous ' * simultaneous}{kind}confidence band{ends}")
     if any("obs_ci_lower" in curve.band for curve in curves):
-        name(ax.plot([], [], ":k", lw=0.9)[0], f"{percent(level)} prediction band")
+        label = f"{percent(level)} {'pointwise ' * simultaneous}{kind}prediction band"
+        name(ax.plot([], [], ":k", lw=0.9)[0], label)
     describe(ax, xlabel, ylabel, lost=sum(not_finite(curve.x, curve.y) for curve in curves))
     legend(ax, len(x))
     return figure
+
+
+def _fill_open_bands(ax: Axes, curves: Sequence[Curve]) -> bool:
+    """Draw out to the edge of the panel the bands with infinite limits. Return if there are any."""
+    found = False
+    for i, curve in enumerate(curves):
+        limits = curve.band[["mean_ci_lower", "mean_ci_upper"]].to_numpy()
+        if np.isinf(limits).any():
+            found, (bottom, top) = True, sorted(ax.set_ylim(ax.get_ylim()))
+            lower, upper = np.clip(limits, 2 * bottom - top, 2 * top - bottom).T
+            grid = floats(curve.band.index)
+            ax.fill_between(grid, lower, upper, color=style(i)["color"], alpha=0.2, lw=0)
+    return found

@@ -7,59 +7,19 @@ import numpy as np
 import pandas as pd
 
 from nljack._binding.specification import Specification
-from nljack._binding.table import Table, clean_name
+from nljack._binding.table import Table
 from nljack._binding.values import row_numbers
-from nljack._common import (
-    BoolArray,
-    FloatArray,
-    check_number,
-    rows_phrase,
-    warn,
-)
-from nljack._engine.problem import TILE
+from nljack._common import FloatArray, check_number, rows_phrase, warn
 from nljack._fitted.context import Context
 from nljack._formula.mean import Mean
-from nljack._types import ByRow, NewRows
+from nljack._prediction.bands import Band, check_options
+from nljack._prediction.new_errors import error_variance, known_variances
+from nljack._prediction.rows import complete_rows, new_table, with_gaps
+from nljack._types import ByRow, LimitMethod, NewRows
 from nljack.errors import InferenceWarning, InputError
 
 if TYPE_CHECKING:
     from nljack._prediction.borrowed import PredictionResults
-
-
-def one_row(row: pd.Series) -> dict[str, object]:
-    """Return a row by column name. Unlike `to_dict`, this leaves a float32 what it is."""
-    return dict(zip(row.index, row.array, strict=True))
-
-
-def _new_table(spec: Specification, exog: NewRows | None) -> Table | None:
-    """Return new rows, in any of the forms in which they may be given, as a table."""
-    if exog is None:
-        return None
-    needed = spec.needed
-    if isinstance(exog, pd.Series) and set(needed) <= set(map(clean_name, exog.index)):
-        exog = one_row(exog)
-    elif len(needed) == 1 and (
-        isinstance(exog, pd.Series | list | tuple)
-        or np.isscalar(exog)
-        or (isinstance(exog, np.ndarray) and not exog.dtype.names)
-    ):
-        exog = {needed[0]: exog}
-    return Table(exog)
-
-
-def _rows(spec: Specification, table: Table | None) -> tuple[Mean, BoolArray, pd.Index]:
-    """Return the mean on the complete rows of `table`, which rows are not, and all their labels."""
-    if table is None:
-        return spec.mean, np.zeros(len(spec.index), dtype=bool), spec.index.copy()
-    mean, absent = spec.mean_on(table)
-    return mean.take(np.flatnonzero(~absent)), absent, table.index.copy()
-
-
-def _with_gaps(values: FloatArray, absent: BoolArray) -> FloatArray:
-    """Return the complete rows' `values` on all rows, with NaN in the `absent` ones."""
-    spread = np.full(len(absent), np.nan)
-    spread[~absent] = values
-    return spread
 
 
 def _warn_if_undefined(mean: Mean, theta: FloatArray, curve: FloatArray, index: pd.Index) -> None:
@@ -70,24 +30,22 @@ def _warn_if_undefined(mean: Mean, theta: FloatArray, curve: FloatArray, index: 
 
 def predict(spec: Specification, theta: FloatArray, exog: NewRows | None) -> pd.Series:
     """Return the mean; NaN in rows with missing values."""
-    mean, absent, index = _rows(spec, _new_table(spec, exog))
+    mean, absent, index = complete_rows(spec, new_table(spec, exog))
     curve = mean.values(theta[None])[0] if mean.nobs else np.empty(0)
     _warn_if_undefined(mean, theta, curve, index[~absent])
-    return pd.Series(_with_gaps(curve, absent), index=index)
-
-
-def curve_and_se(context: Context, mean: Mean) -> tuple[FloatArray, FloatArray]:
-    """Return the fitted curve and its standard error on the rows of `mean`."""
-    curve, se = np.empty((2, mean.nobs))
-    for rows in (slice(start, start + TILE) for start in range(0, mean.nobs, TILE)):
-        value, gradient, _ = mean.take(rows).derivatives(context.solution.theta[None], 1)
-        curve[rows], se[rows] = value[0], context.wald.of(value[0], gradient[0], constants=True).bse
-    return curve, se
+    return pd.Series(with_gaps(curve, absent), index=index)
 
 
 def _new_weights(
     spec: Specification, table: Table | None, weights: ByRow | None, index: pd.Index
 ) -> FloatArray | float:
+    if weights is None and table is not None and np.ndim(known_variances(spec)):
+        warn(
+            "The variances in correlation= differ by row and say nothing of new rows, so the "
+            "limits for a new observation take a variance of 1 on that scale. Pass weights=, as 1 "
+            "over the variance.",
+            InferenceWarning,
+        )
     if weights is None and spec.weights is not None:
         if table is None:
             return spec.weights
@@ -113,28 +71,42 @@ def _new_weights(
 
 
 def get_prediction(
-    context: Context, exog: NewRows | None, weights: ByRow | None
+    context: Context,
+    exog: NewRows | None,
+    weights: ByRow | None,
+    method: LimitMethod,
+    simultaneous: bool,
 ) -> "PredictionResults":
-    """Return statsmodels' PredictionResults, by the delta method."""
+    """Return statsmodels' PredictionResults, whose limits are found when they are asked for."""
     from nljack._prediction.borrowed import PredictionResults
 
-    table = _new_table(context.spec, exog)
-    mean, absent, index = _rows(context.spec, table)
-    curve, se = curve_and_se(context, mean)
-    _warn_if_undefined(mean, context.solution.theta, curve, index[~absent])
-    noise = context.wald.variance / _new_weights(context.spec, table, weights, index)
-    df = context.wald.df
-    return PredictionResults(
-        _with_gaps(curve, absent), _with_gaps(se**2, absent), noise,
-        df=df, dist="norm" if np.isinf(df) else "t", row_labels=index,
+    check_options(context, method, simultaneous)
+    spec, table = context.spec, new_table(context.spec, exog)
+    mean, absent, index = complete_rows(spec, table)
+    band = Band(context, mean, method, bool(simultaneous))
+    _warn_if_undefined(mean, context.solution.theta, band.first_order[0], index[~absent])
+    curve, se, dfs = with_gaps(band.first_order.T, absent).T
+    variance = error_variance(context, table, curve)
+    if (unknown := np.isnan(variance) & np.isfinite(curve)).any():
+        warn(
+            f"sd is missing or negative in {rows_phrase(index[unknown])}, so the limits for a new "
+            "observation there are NaN.",
+            InferenceWarning,
+        )
+    result = PredictionResults(
+        curve, se**2, variance / _new_weights(spec, table, weights, index),
+        df=dfs if np.ndim(band.df) else band.df,
+        dist="norm" if np.isinf(context.wald.df) else "t", row_labels=index,
     )  # fmt: skip
+    if method != "wald" or simultaneous:
+        result._context, result._method, result._simultaneous = context, method, band.simultaneous
+        if table is not None:
+            columns = {name: table.written(name).array.copy() for name in spec.needed}
+            result._columns = pd.DataFrame(columns, index=range(len(table)))
+        result._band = band, absent
+    return result
 
 
 def along(spec: Specification, x: str, others: Mapping[str, object], grid: FloatArray) -> Mean:
     """Return the mean as `x` runs over `grid`, with the other columns at single values."""
     return spec.mean_on(Table({**others, x: grid}))[0]
-
-
-def observed_values(spec: Specification, x: str) -> FloatArray:
-    """Return the values of a numeric column in the rows in use."""
-    return spec.table.numeric(x)[spec.kept]

@@ -27,7 +27,7 @@ _TUPLES = (
 )
 # A tuple and a list whose pickles hold only their public contents, and statsmodels' attributes.
 _MOVED = {
-    "outputs.hypotheses.Comparison": "nljack._intervals.hypotheses",
+    "outputs.hypotheses.Comparison": "nljack._intervals.comparisons",
     "report.summary.Table": "nljack._display.summary",
 }
 

@@ -1,0 +1,197 @@
+"""Comparisons of nested fits: by the rise in the profiled sum, and by the likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nljack._common import listing, warn
+from nljack._distributions import joint_pvalue
+from nljack._engine.solution import Solution
+from nljack._engine.solver import Status
+from nljack._fitted.context import Context
+from nljack._fitted.cutoffs import Reference
+from nljack._fitted.goodness import goodness
+from nljack._intervals import nesting
+from nljack._intervals.of_fit import UNSEEN
+from nljack._plain.pickles import stored
+from nljack.errors import FitError, InferenceWarning, InputError
+
+# A restricted fit may be better by this share of the sum of squares, and still be the same fit.
+_SAME = 1e-8
+# Estimates under a spread that follows the curve, or by REML, maximise their criterion only on a
+# tangent plane. So the larger model may fall short by this much of twice the log-likelihood.
+_OFF_THE_MAXIMUM = 1.0
+_FITS_BETTER = (
+    "The restricted model fits better than the full one, so either it is not nested in it or the "
+    "full fit missed its minimum. Compare models that are not nested by aic."
+)
+
+
+@stored("comparison")
+class Comparison(NamedTuple):
+    """The result of comparing nested fits."""
+
+    statistic: float
+    pvalue: float
+    df_diff: float
+
+
+def _check_same_data(full: Context, restricted: Context) -> None:
+    a, b = full.spec, restricted.spec
+    if not a.index.equals(b.index):
+        differ = (
+            a.index.symmetric_difference(b.index, sort=False)
+            if a.index.nlevels == b.index.nlevels
+            else []
+        )
+        detail = f"{listing(differ)} in only one" if len(differ) else "in another order"
+        raise InputError(
+            f"The two fits used different rows ({len(a.index)} and {len(b.index)}; {detail}). "
+            "Drop rows with missing values from the data first, and fit both to what is left."
+        )
+    weights = [np.ones(len(a.y)) if spec.weights is None else spec.weights for spec in (a, b)]
+    if not (np.allclose(a.y, b.y, 1e-12, 0) and np.allclose(weights[0], weights[1], 1e-12, 0)):
+        raise InputError(
+            "The two fits have different responses or weights, so their sums of squares cannot be "
+            "compared. Fit both to the same ones."
+        )
+
+
+def _drop_in_rank(full: Context, restricted: Context) -> int:
+    # A bound that happens to be active does not make a model smaller.
+    large, small = (c.solution.rank + c.solution.tangent.held.sum() for c in (full, restricted))
+    return int(large - small)
+
+
+def _fewer_parameters(test: str) -> InputError:
+    return InputError(
+        "The restricted model must have fewer parameters than this one. Call the test on the "
+        f"larger fit: full.{test}(restricted)."
+    )
+
+
+def _rise(full: Solution, ssr: float) -> float:
+    if ssr - full.ssr < -_SAME * full.ssr - 100 * full.floor:
+        raise FitError(_FITS_BETTER)
+    return max(ssr - full.ssr, 0.0)
+
+
+def _warn_of_doubts(full: Context, restricted: Context, converged: bool = True) -> None:
+    full.check_errors("This test", equal_variances=True)
+    if full.recipe.kind == "fixed scale":
+        warn(
+            "This test ignores cov_type='fixed scale', and estimates the error variance. "
+            "f_test() does not.",
+            InferenceWarning,
+        )
+    if not converged or any(
+        c.fit.status != Status.CONVERGED or not c.solution.regular.all() for c in (full, restricted)
+    ):
+        warn(
+            "One of the fits did not converge, is singular or lies on a bound, so the p-value is "
+            "only a rough guide. Its summary says which.",
+            InferenceWarning,
+        )
+
+
+def compare_f(full: Context, restricted: Context) -> Comparison:
+    """Return the extra-sum-of-squares test, with the larger model's errors held."""
+    _check_same_data(full, restricted)
+    if differ := nesting.differences(full, restricted):
+        raise InputError(
+            f"The two fits differ in {listing(differ)}, and this test compares curves under one "
+            "model of the errors. Give both the same. compare_lr_test compares sd and correlation."
+        )
+    if (drop := _drop_in_rank(full, restricted)) <= 0:
+        raise _fewer_parameters("compare_f_test")
+    smaller, converged = nesting.under_errors_of(full, restricted)
+    rise = _rise(full.profiled, smaller.ssr)
+    _warn_of_doubts(full, restricted, converged)
+    variance = full.errors.profile_variance if full.errors else full.solution.scale
+    reference = Reference(1.0, drop, full.solution.df_resid)
+    if full.heeds_covariance:
+        reference = full.cutoffs.joint(nesting.restrictions(full.profiled, smaller, drop), drop)
+    if np.isnan(reference.stretch):
+        raise FitError(f"These fits cannot be compared: in what they differ, {UNSEEN}.")
+    with np.errstate(all="ignore"):
+        distance = float(rise / np.float64(variance))
+    statistic = distance / (reference.stretch * reference.dimension)
+    return Comparison(float(statistic), reference.pvalue(distance), float(drop))
+
+
+def compare_lr(full: Context, restricted: Context) -> Comparison:
+    """Return the likelihood-ratio test of a smaller curve, a smaller error model, or both."""
+    _check_same_data(full, restricted)
+    fits = full, restricted
+    for context in fits:
+        _check_has_likelihood(context)
+    sizes = [c.errors.size if c.errors else 0 for c in fits]
+    drops = _drop_in_rank(full, restricted), sizes[0] - sizes[1]
+    if min(drops) < 0 or not sum(drops):
+        raise _fewer_parameters("compare_lr_test")
+    if full.errors or restricted.errors:
+        statistic = _ratio_under_errors(full, restricted)
+    else:
+        with np.errstate(all="ignore"):
+            share = _rise(full.solution, restricted.solution.ssr) / np.float64(full.solution.ssr)
+        statistic = float(full.solution.problem.nobs * np.log1p(share))
+    _warn_of_doubts(full, restricted)
+    df = float(sum(drops))
+    return Comparison(statistic, float(joint_pvalue(statistic, df, np.inf)), df)
+
+
+def _check_has_likelihood(context: Context) -> None:
+    if context.errors and context.errors.loss:
+        raise InputError("A fit with a robust loss has no likelihood. Use compare_f_test.")
+    if context.heeds_covariance and context.recipe.is_sandwich:
+        raise InputError(
+            f"The likelihood knows nothing of what cov_type={context.recipe.kind!r} allows for, "
+            "such as rows that depend on each other within groups. Use compare_f_test."
+        )
+
+
+def _ratio_under_errors(full: Context, restricted: Context) -> float:
+    """Return twice the difference in log-likelihood; in the restricted one, for REML fits."""
+    fits = full, restricted
+    estimated = [c.errors for c in fits if c.errors and c.errors.size]
+    reml = [errors.noise.reml for errors in estimated]
+    if any(reml) and not (all(reml) and nesting.is_same_curve(full, restricted)):
+        raise InputError(
+            "The likelihoods of REML fits can be compared only if both are such, and of the same "
+            "curve. Fit both with reml=False, or compare curves by compare_f_test."
+        )
+    if not nesting.are_errors_nested(full, restricted):
+        raise InputError(
+            "The restricted model's sd and correlation are not a special case of this one's. "
+            "Compare models that are not nested by aic, with reml=False."
+        )
+    large, small = (_restricted_llf(c) if any(reml) else _llf(c) for c in fits)
+    spread = full.spec.errors.structure.spread
+    inexact = any(reml) or (spread and spread.follows_curve)
+    if 2 * (large - small) < -(_OFF_THE_MAXIMUM if inexact else _SAME * len(full.spec.y)):
+        raise FitError(_FITS_BETTER)
+    if any(e.astray or e.noise.structure.on_bounds(e.gamma).any() for e in estimated):
+        warn(
+            "A parameter of the errors ran to its edge, so the p-value is only a rough guide. The "
+            "summary says which.",
+            InferenceWarning,
+        )
+    return max(2 * (large - small), 0.0)
+
+
+def _llf(context: Context) -> float:
+    return goodness(context.whitened, bool(context.spec.fixed), context.errors).llf
+
+
+def _restricted_llf(context: Context) -> float:
+    """Return the log-likelihood of orthonormal contrasts of the rows, but for a constant.
+
+    Unlike that of the Jacobian itself, its determinant does not depend on the parametrisation.
+    """
+    white = context.whitened
+    unmixed = white.problem.unweigh(white.q.T)
+    if context.spec.weights is not None:
+        unmixed = unmixed * np.sqrt(context.spec.weights)
+    sizes = np.linalg.svd(unmixed, compute_uv=False)[: white.rank]
+    fit = -white.df_resid / 2 * np.log(white.ssr)
+    return float(fit + white.problem.log_determinant + np.log(sizes).sum())

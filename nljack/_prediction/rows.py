@@ -1,0 +1,51 @@
+"""The rows on which a curve is wanted: new ones in any form, or those along a grid."""
+
+import numpy as np
+import pandas as pd
+
+from nljack._binding.specification import Specification
+from nljack._binding.table import Table, clean_name
+from nljack._common import BoolArray, FloatArray
+from nljack._formula.mean import Mean
+from nljack._types import NewRows
+
+
+def one_row(row: pd.Series) -> dict[str, object]:
+    """Return a row by column name. Unlike `to_dict`, this leaves a float32 what it is."""
+    return dict(zip(row.index, row.array, strict=True))
+
+
+def new_table(spec: Specification, exog: NewRows | None) -> Table | None:
+    """Return new rows, in any of the forms in which they may be given, as a table."""
+    if exog is None:
+        return None
+    needed = spec.needed
+    if isinstance(exog, pd.Series) and set(needed) <= set(map(clean_name, exog.index)):
+        exog = one_row(exog)
+    elif len(needed) == 1 and (
+        isinstance(exog, pd.Series | list | tuple)
+        or np.isscalar(exog)
+        or (isinstance(exog, np.ndarray) and not exog.dtype.names)
+    ):
+        exog = {needed[0]: exog}
+    return Table(exog)
+
+
+def complete_rows(spec: Specification, table: Table | None) -> tuple[Mean, BoolArray, pd.Index]:
+    """Return the mean on the complete rows of `table`, which rows are not, and all their labels."""
+    if table is None:
+        return spec.mean, np.zeros(len(spec.index), dtype=bool), spec.index.copy()
+    mean, absent = spec.mean_on(table)
+    return mean.take(np.flatnonzero(~absent)), absent, table.index.copy()
+
+
+def with_gaps(values: FloatArray, absent: BoolArray) -> FloatArray:
+    """Return the complete rows' `values` on all rows, with NaN in the `absent` ones."""
+    spread = np.full((len(absent), *values.shape[1:]), np.nan)
+    spread[~absent] = values
+    return spread
+
+
+def observed_values(spec: Specification, x: str) -> FloatArray:
+    """Return the values of a numeric column in the rows in use."""
+    return spec.table.numeric(x)[spec.kept]

@@ -1,0 +1,163 @@
+"""Likelihood and simultaneous bands, against R, exact linear theory and dense brute force."""
+
+import copy
+import json
+import pickle
+
+import dense_limits as dense
+import numpy as np
+import pandas as pd
+import pytest
+import r_error_models
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from nljack import NonlinearModel, datasets
+from nljack.errors import InferenceWarning, InputError
+
+R = json.loads((r_error_models.FOLDER.parent / "derived_intervals" / "expected.json").read_text())
+NEW = pd.DataFrame({"x": [1.0, 9.0], "batch": ["B", "A"], "w": [2.0, 0.5]})
+METHODS = pytest.mark.parametrize("method", ["wald", "likelihood"])
+
+
+@METHODS
+@pytest.mark.parametrize("name", R)
+def test_against_r(name, method):
+    case = R[name]
+    data = datasets.load(name).data if name == "tetracycline" else r_error_models.data(case["data"])
+    res = NonlinearModel(case["formula"], data).fit(case["start"])
+    derived, curve = case["expected"]["derived"], case["expected"]["curve"]
+    rows = pd.DataFrame([point["at"] for point in curve])
+    found = {
+        "derived": res.delta_method([q["quantity"] for q in derived]).conf_int(method=method),
+        "curve": res.get_prediction(rows, method=method).conf_int(),
+    }
+    for part, limits in found.items():
+        assert_allclose(limits, [q[method] for q in case["expected"][part]], rtol=case["rtol"])
+    if (key := f"scheffe_{method}") in curve[0]:
+        band = res.get_prediction(rows, method=method, simultaneous=True)
+        assert_allclose(band.conf_int(), [q[key] for q in curve], rtol=case["rtol"])
+
+
+@METHODS
+def test_a_linear_model_gets_the_exact_limits(method):
+    data = dense.sample()
+    res = NonlinearModel("y ~ a + b*x + c*x^2", data, weights="w").fit()
+    exact = (
+        smf.wls("y ~ x + I(x**2)", data, weights=data.w).fit().get_prediction(NEW, weights=NEW.w)
+    )
+    found = res.get_prediction(NEW, method=method).summary_frame(0.1)
+    assert_allclose(found, exact.summary_frame(0.1), rtol=1e-8)
+    both = res.get_prediction(NEW, method=method, simultaneous=True)
+    scheffe = np.sqrt(3 * stats.f.ppf(0.9, 3, 27)) * exact.se_mean
+    assert_allclose(both.conf_int(alpha=0.1)[:, 1], exact.predicted_mean + scheffe, rtol=1e-8)
+    assert_allclose(both.conf_int(True, 0.1), exact.conf_int(True, 0.05), rtol=1e-8)
+
+
+@pytest.mark.parametrize("world", dense.WORLDS)
+def test_bands_under_each_error_model(world):
+    truth, res = dense.Dense(world), dense.fit(world)
+    wald = res.get_prediction(NEW).summary_frame().iloc[1]
+    found = res.get_prediction(NEW, method="likelihood").summary_frame().iloc[1]
+    # The curve at a point is a derived quantity, with degrees of freedom of its own.
+    same = res.delta_method("a*exp(-k*9)")
+    assert_allclose(wald[["mean_ci_lower", "mean_ci_upper"]], same.conf_int().iloc[0])
+    half = wald["mean_ci_upper"] - wald["mean"]
+    noise = half / wald["mean_se"] * np.sqrt(res.scale) * truth.spread(NEW)[1]
+    assert_allclose(wald["obs_ci_upper"] - wald["mean"], np.hypot(half, noise))
+
+    def value(theta):
+        return dense.curve(theta, 9.0)
+
+    rise = truth.rise(value, half)
+    assert_allclose(found[["mean_ci_lower", "mean_ci_upper"]], truth.range(value, rise), rtol=1e-7)
+    if world in ("plain", "power and ar1", "batches", "power, groups and huber"):
+        expected = truth.range(value, rise, noise)
+        assert_allclose(found[["obs_ci_lower", "obs_ci_upper"]], expected, atol=1e-7 * noise)
+
+
+@pytest.mark.parametrize("world", ["plain", "power and ar1", "CR3"])
+@METHODS
+def test_a_simultaneous_band_is_the_shadow_of_the_joint_region(world, method):
+    res = dense.fit(world)
+    boundary, at = res.conf_region(method).boundary().to_numpy(), 3.0
+    curves = dense.curve(boundary.T, at)
+    if method == "wald":
+        truth = dense.Dense(world)
+        gradient = truth.gradient(lambda theta: dense.curve(theta, at))
+        curves = dense.curve(truth.theta, at) + (boundary - truth.theta) @ gradient
+    limits = res.get_prediction([at], method=method, simultaneous=True).conf_int()[0]
+    # The corners of the boundary lie 0.05 radians apart.
+    assert_allclose(limits, [curves.min(), curves.max()], atol=3e-4 * np.ptp(curves))
+
+
+def test_the_columns_of_the_spread_are_asked_for_by_name():
+    res = dense.fit("batches")
+    with pytest.raises(InputError, match=r"sd='C\(batch\)', depends on 'batch'"):
+        res.get_prediction({"x": [1], "w": [1]})
+    with pytest.raises(InputError, match="no estimate for 'Z'"):
+        res.get_prediction({"x": [1], "w": [1], "batch": ["Z"]})
+    with pytest.warns(InferenceWarning, match="sd is missing or negative in row 0"):
+        found = res.get_prediction(NEW.assign(batch=[None, "A"]), method="likelihood")
+    assert found.summary_frame().isna().sum(axis=1).tolist() == [2, 0]
+    assert_allclose(res.get_prediction().se_obs, res.get_prediction(dense.sample()).se_obs)
+
+
+def test_a_known_covariance_gives_new_observations_the_same_limits_as_weights():
+    data = dense.sample()
+    known = NonlinearModel(dense.FORMULA, data, correlation=np.diag(1 / data.w)).fit()
+    weighted = NonlinearModel(dense.FORMULA, data, weights="w").fit()
+    for rows, weights in ((None, None), (NEW, "w")):
+        found = known.get_prediction(rows, weights=weights)
+        assert_allclose(found.se_obs, weighted.get_prediction(rows).se_obs, rtol=1e-7)
+    with pytest.warns(InferenceWarning, match="variances in correlation= differ"):
+        known.get_prediction(NEW)
+
+
+def test_rows_that_are_missing_repeated_or_known_exactly():
+    res = NonlinearModel("rate ~ Vm*conc/(K + conc)", r_error_models.data("puromycin")).fit()
+    rows = pd.DataFrame({"conc": [0.5, np.nan, 0, 0.5]}, index=list("wxyz"))
+    found = res.get_prediction(rows, method="likelihood").summary_frame()
+    assert found.loc["x"].isna().all()
+    assert_allclose(found.loc["w"], found.loc["z"])
+    assert_allclose(found.loc["y"], res.get_prediction(rows).summary_frame().loc["y"])
+    assert res.get_prediction(rows[:0], method="likelihood").summary_frame().empty
+
+
+def test_submodels_and_python_functions_give_the_band_of_the_written_formula():
+    data = dense.sample().assign(b=lambda d: 1.0 * (d.batch == "B"))
+    new = NEW.assign(b=[1.0, 0.0])
+
+    def decay(x, a, k):
+        return float(a) * np.exp(-float(k) * x)
+
+    for written, other in (
+        ("y ~ (a + d*b)*exp(-k*x)", NonlinearModel(dense.FORMULA, data, submodels={"a": "batch"})),
+        (dense.FORMULA, NonlinearModel("y ~ decay(x, a, k)", data, functions={"decay": decay})),
+    ):
+        fits = NonlinearModel(written, data).fit(), other.fit({"a": 10, "k": 0.4})
+        bands = [res.get_prediction(new, method="likelihood").summary_frame() for res in fits]
+        assert_allclose(*bands, rtol=1e-6)
+
+
+@METHODS
+def test_a_copy_finds_limits_at_any_level_and_later_edits_change_nothing(method):
+    res, rows = dense.fit("power"), NEW.copy()
+    band = res.get_prediction(rows, method=method, simultaneous=True)
+    rows.loc[0, "x"] = 5.0
+    expected = res.get_prediction(NEW, method=method, simultaneous=True).summary_frame(0.2)
+    for same in (band, pickle.loads(pickle.dumps(band)), copy.deepcopy(band)):
+        pd.testing.assert_frame_equal(same.summary_frame(0.2), expected)
+
+
+def test_options_are_checked_and_an_unheeded_covariance_is_named():
+    res = dense.fit("plain")
+    with pytest.raises(InputError, match="method"):
+        res.get_prediction(method="jackknife")
+    with pytest.raises(InputError, match="True or False"):
+        res.plot_fit(simultaneous="scheffe")
+    robust = res.model.fit(cov_type="HC3")
+    for call in (robust.get_prediction, robust.inverse_predict):
+        with pytest.warns(InferenceWarning, match="HC3"):
+            call([3.0], method="likelihood")
