@@ -1,6 +1,7 @@
 """A least-squares problem, and batches of its variants. The only place that whitens rows."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from nljack._common import BoolArray, FloatArray, IntArray
 from nljack._engine.blocks import Blocks, find_blocks
 from nljack._engine.linalg import WHOLE, Layout, qr_triangle, solve_bounded
 from nljack._engine.sums import Piece, product, sums
-from nljack._engine.whitening import Chain, Loss, Mixing, Whitening
+from nljack._engine.whitening import Chain, Dense, Loss, Mixing, Whitening
 from nljack._formula.mean import Mean
 
 # Problems times rows evaluated at once. Measured: temporaries of this size stay in the cache.
@@ -115,6 +116,25 @@ class Problem:
             return [(slice(None), self)]
         runs = (slice(start, start + most) for start in range(0, self.nobs, most))
         return [(rows, self.take(rows)) for rows in runs]
+
+    def runs(
+        self, terms: Callable[["Problem"], FloatArray], width: int
+    ) -> Iterator[tuple[slice, FloatArray]]:
+        """Yield runs of rows with their `terms` after the mixing, which have `width` a row.
+
+        `terms` is given a problem whose rows are not mixed, and returns an array (rows, ...).
+        """
+        mixing = self.mixing
+        plain = replace(self, mixing=None) if mixing else self
+        if isinstance(mixing, Dense):
+            yield slice(None), mixing(terms(plain).T).T
+            return
+        for rows, part in plain.split(max(1, min(TILE, 50 * TILE // width))):
+            found = terms(part)
+            if mixing:
+                earlier = terms(plain.take(mixing.previous[rows]))
+                found = (found.T * mixing.own[rows] - earlier.T * mixing.back[rows]).T
+            yield rows, found
 
     def take(self, rows: slice | IntArray) -> "Problem":
         """Return the problem on some of the rows."""

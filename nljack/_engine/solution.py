@@ -9,7 +9,7 @@ import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
 from nljack._engine.linalg import congruent, principal_axes
-from nljack._engine.problem import LADDER, TILE, Batch, Problem
+from nljack._engine.problem import LADDER, Batch, Problem
 from nljack._engine.quadratic import FLAT, curvature_scale
 from nljack._engine.solver import rounding_floor
 
@@ -157,11 +157,22 @@ class Solution:
         back, norms = mixing.transposed, mixing.column_norms
         return (back(self.q.T) / norms).T, back(self.resid) / norms
 
+    @cached_property
+    def pulls(self) -> tuple[FloatArray, FloatArray]:
+        """The pull psi of each whitened row, and its slope. Without a loss: `resid`, and 1."""
+        problem = self.problem
+        if problem.loss is None:
+            return self.resid, np.broadcast_to(1.0, problem.nobs)
+        white = problem.weigh(problem.y - self.fitted)
+        return white * problem.loss.weights(white), problem.loss.slopes(white)
+
     def hessians(self) -> Iterator[tuple[slice, FloatArray]]:
-        """Yield runs of rows with their weighted Hessians root' W root, each (rows, p, p)."""
-        root, p = self.tangent.root, self.problem.nparams
-        for rows, part in self.problem.split(max(1, min(TILE, 50 * TILE // p**2))):
-            yield rows, congruent(part.rows(self.theta[None], 2)[2][0], root)
+        """Yield runs of rows with their whitened Hessians root' W root, each (rows, p, p)."""
+
+        def of(part: Problem) -> FloatArray:
+            return congruent(part.rows(self.theta[None], 2)[2][0], self.tangent.root)
+
+        return self.problem.runs(of, self.problem.nparams**2)
 
     @cached_property
     def undetermined(self) -> BoolArray:

@@ -1,116 +1,164 @@
 """Curvature (Bates and Watts, 1980), bias (Box, 1971) and skewness (Hougaard, 1985).
 
-All come from the rows' Hessians in the tangent basis, summed in runs of rows, so time and memory
-are linear in n.
+All come from the rows' Hessians in a basis of the tangent plane, summed in runs of rows, so time
+and memory are linear in n. A Hessian is packed: only the entries (i, j), i <= j, that can differ
+from 0 are kept. Under sub-models of many groups, a basis that keeps to the blocks leaves few.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from nljack._common import FloatArray
-from nljack._engine.linalg import qr_triangle
+from nljack._common import FloatArray, row_dots
+from nljack._engine.jobs import check_size
+from nljack._engine.linalg import qr_triangle, unit_rows
 from nljack._engine.solution import Solution
+from nljack._geometry.packing import Packing, block_basis, packed_hessians
+
+# Where a difference is below this share of its terms, it has lost most of its digits.
+_CANCELLED = 1e-6
+# The search for the largest curvature: random starts beside the axes, steps, and when to stop.
+_STARTS, _MOST_STEPS, _SETTLED = 30, 500, 1e-12
+# Beyond this many parameters an eigenvector for each start and step is too dear, and after so
+# many cheaper steps only the best starts go on.
+_FEW, _SCOUTING = 16, 8
+_INSTEAD = "Compare conf_int(method='likelihood') with conf_int(), or fit the groups apart."
 
 
 class Curvature:
     """Second-order measures of one fit whose errors have the given `variance`."""
 
-    def __init__(self, solution: Solution, variance: float) -> None:
+    def __init__(self, solution: Solution, variance: float, blocks: bool = True) -> None:
         self.solution, self.variance = solution, variance
-        p, self.rank = solution.problem.nparams, max(solution.rank, 1)
-        faces, self._total = np.zeros((p, p * p)), 0.0
-        if not solution.problem.mean.linear.all():
-            for rows, hessians in solution.hessians():
-                faces += solution.q[rows].T @ hessians.reshape(-1, p * p)
-                self._total += _mean_square(hessians)
-        self.faces = faces.reshape(p, p, p)  # the parameter-effects array
+        problem, self.rank = solution.problem, max(solution.rank, 1)
+        self._blocks = problem.blocks if blocks else None
+        if self._blocks:
+            self._root, self._q, self._packing = block_basis(solution, self._blocks)
+        else:
+            self._root, self._q = solution.tangent.root, solution.q
+            self._packing = Packing.whole(problem.nparams)
+        check_size(len(self._packing.i), problem.nparams, "second derivatives", _INSTEAD)
+        # The parameter-effects array, packed.
+        self._faces, self._total = np.zeros((problem.nparams, len(self._packing.i))), 0.0
+        for rows, hessians in self._hessians():
+            self._faces += self._q[rows].T @ hessians
+            self._total += self._mean_square(hessians)
         self._radius = np.sqrt(self.rank * variance)
+
+    def _hessians(self) -> Iterator[tuple[slice, FloatArray]]:
+        solution, (i, j, _) = self.solution, self._packing
+        if solution.problem.mean.linear.all():
+            return iter(())
+        if self._blocks:
+            return packed_hessians(solution, self._root, self._packing)
+        return ((rows, hessians[:, i, j]) for rows, hessians in solution.hessians())
+
+    def _mean_square(self, faces: FloatArray) -> float:
+        traces = self._packing.traces(faces)
+        return float(
+            2 * np.einsum("me,me->e", faces, faces) @ self._packing.counts + traces @ traces
+        )
 
     def _rms(self, mean_square: float) -> float:
         return float(self._radius * np.sqrt(max(mean_square, 0) / (self.rank * (self.rank + 2))))
 
     @property
+    def faces(self) -> FloatArray:
+        """The parameter-effects array (p, p, p); without `blocks`, in the solution's own basis."""
+        return self._packing.unpacked(self._faces)
+
+    @property
     def rms_parameter_effects(self) -> float:
         """The root-mean-square curvature within the tangent plane."""
-        return self._rms(_mean_square(self.faces))
+        return self._rms(self._mean_square(self._faces))
 
     @property
     def rms_intrinsic(self) -> float:
         """The root-mean-square curvature out of the tangent plane."""
-        rest = self._total - _mean_square(self.faces)
-        # Where the difference has lost most of its digits, take the long way.
-        return self._rms(rest if rest >= 1e-6 * self._total else _mean_square(self._normal_faces))
+        rest = self._total - self._mean_square(self._faces)
+        if not rest >= _CANCELLED * self._total:
+            rest = sum(map(self._mean_square, self._normal_parts()))
+        return self._rms(rest)
 
-    @cached_property
-    def _normal_faces(self) -> FloatArray:
-        """The intrinsic array, rotated so that at most p(p + 1)/2 faces are not zero."""
-        p = len(self.faces)
-        i, j = np.triu_indices(p)
-        packed: FloatArray = np.zeros((0, len(i)))
-        for rows, hessians in self.solution.hessians():
-            normal = hessians[:, i, j] - self.solution.q[rows] @ self.faces[:, i, j]
-            packed = qr_triangle(np.vstack([packed, normal]))
-        faces = np.empty((len(packed), p, p))
-        faces[:, i, j] = faces[:, j, i] = packed
-        return faces
+    def _normal_parts(self) -> Iterator[FloatArray]:
+        return (hessians - self._q[rows] @ self._faces for rows, hessians in self._hessians())
 
     @cached_property
     def max_parameter_effects(self) -> float:
         """The largest curvature within the tangent plane."""
-        return float(self._radius * _largest(self.faces))
+        return float(self._radius * _largest(self._faces, self._packing))
 
     @cached_property
     def max_intrinsic(self) -> float:
         """The largest curvature out of the tangent plane."""
-        return float(self._radius * _largest(self._normal_faces))
+        width = len(self._packing.i)
+        check_size(width, min(self.solution.problem.nobs, 4 * width), "curvatures", _INSTEAD)
+        parts = [np.zeros((1, width))]
+        for part in self._normal_parts():
+            parts.append(part)
+            if sum(map(len, parts)) > 4 * width:  # rotate, so that most faces are zero
+                parts = [qr_triangle(np.vstack(parts))]
+        return float(self._radius * _largest(np.vstack(parts), self._packing))
 
     @property
     def bias(self) -> FloatArray:
         """The approximate bias of each estimate; 0 for one that is held."""
-        traces = np.einsum("mjj->m", self.faces)
-        return np.asarray(-self.variance / 2 * self.solution.tangent.root @ traces)
+        return np.asarray(-self.variance / 2 * self._root @ self._packing.traces(self._faces))
 
     @cached_property
     def _directions(self) -> FloatArray:
         """The unit vector in the tangent plane along which each estimate grows."""
-        root = self.solution.tangent.root
         with np.errstate(all="ignore"):
-            return np.asarray(root / np.hypot.reduce(root, axis=1)[:, None])
+            return np.asarray(self._root / np.hypot.reduce(self._root, axis=1)[:, None])
 
     @cached_property
+    def _bends(self) -> FloatArray:
+        with np.errstate(all="ignore"):
+            return np.asarray(-np.sqrt(self.variance) * self._directions @ self._faces)
+
+    @property
     def bends(self) -> FloatArray:
         """Each estimate's Hessian on the tangent plane, in standard errors, shape (p, p, p)."""
-        with np.errstate(all="ignore"):
-            return np.asarray(
-                -np.sqrt(self.variance) * np.tensordot(self._directions, self.faces, 1)
-            )
+        return self._packing.unpacked(self._bends)
 
     @property
     def skewness(self) -> FloatArray:
         """The approximate skewness of each estimate."""
-        unit = self._directions
         with np.errstate(all="ignore"):
-            return np.asarray(3 * np.einsum("ajk,aj,ak->a", self.bends, unit, unit))
+            return 3 * row_dots(self._bends, self._packing.products(self._directions))
 
 
-def _mean_square(faces: FloatArray) -> float:
-    traces = np.einsum("mjj->m", faces)
-    return float(2 * np.vdot(faces, faces) + traces @ traces)
-
-
-def _largest(faces: FloatArray) -> float:
+def _largest(faces: FloatArray, packing: Packing) -> float:
     """Return the greatest length of (u' face u, for each face) over unit vectors u."""
     if not np.isfinite(faces).all():
         return np.nan
-    p = faces.shape[1]
-    u = np.vstack([np.eye(p), np.random.default_rng(0).normal(size=(30, p))])
-    flat, lengths = faces.reshape(len(faces), -1), np.zeros(len(u))
-    # The best u for a blend of faces, then the best blend for that u: neither step can lose.
-    for _ in range(500):
-        blend = (u[:, :, None] * u[:, None]).reshape(len(u), -1) @ flat.T
-        previous, lengths = lengths, np.linalg.norm(blend, axis=1)
-        if np.allclose(lengths, previous, rtol=1e-12, atol=0):
+    p = packing.size
+    u = unit_rows(np.vstack([np.eye(p), np.random.default_rng(0).normal(size=(_STARTS, p))]))
+    lengths, gram = np.zeros(len(u)), faces.T @ faces if len(faces) > faces.shape[1] / 2 else None
+    # A better u for a blend of faces, then the best blend for that u: neither step can lose.
+    for step in range(_MOST_STEPS):
+        products = packing.products(u)
+        blend = products @ faces.T @ faces if gram is None else products @ gram
+        previous, lengths = lengths, np.sqrt(np.abs(row_dots(blend, products)))
+        if np.allclose(lengths, previous, rtol=0, atol=_SETTLED * lengths.max()):
             break
-        u = np.linalg.eigh((blend @ flat).reshape(-1, p, p))[1][:, :, -1]
+        if p <= _FEW:
+            u = np.linalg.eigh(packing.unpacked(blend))[1][:, :, -1]
+            continue
+        if step == _SCOUTING:
+            best = np.argsort(-lengths)[:_STARTS]
+            u, blend, lengths = u[best], blend[best], lengths[best]
+        u = _ascended(u, blend, packing)
     return float(lengths.max())
+
+
+def _ascended(u: FloatArray, matrices: FloatArray, packing: Packing) -> FloatArray:
+    """Return the unit vectors that make u'Mu greatest in the planes of each `u` and its M u."""
+    image = packing.times(matrices, u)
+    here = row_dots(image, u)
+    side = image - here[:, None] * u
+    side = unit_rows(side - row_dots(side, u)[:, None] * u)  # twice, as the first may cancel
+    there = row_dots(matrices, packing.products(side))
+    angle = np.arctan2(2 * row_dots(image, side), here - there)[:, None] / 2
+    return unit_rows(np.cos(angle) * u + np.sin(angle) * side)

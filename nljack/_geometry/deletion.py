@@ -4,15 +4,22 @@ Shifts are in the tangent basis: the parameters move by `shift @ root'`. A delet
 some parameter undetermined has a NaN shift.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from nljack._common import FloatArray
+from nljack._common import FloatArray, IntArray
+from nljack._engine.jobs import check_size
 from nljack._engine.linalg import solve_symmetric
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome, Status
+from nljack._geometry.factors import hessian_factors
 from nljack._geometry.leverage import is_indispensable, tangent_leverage
+from nljack._geometry.sets import Sets
+
+# With this many coefficients for each vector that a row takes away, vectors beat matrices.
+_WIDE = 8
+_CELLS = 400_000  # numbers worked on at once
 
 
 def remaining_share(q: FloatArray) -> FloatArray:
@@ -26,9 +33,14 @@ def gauss_newton_shifts(q: FloatArray, resid: FloatArray) -> FloatArray:
     return -q * (resid / remaining_share(q))[..., None]
 
 
-def row_information(q: FloatArray, resid: FloatArray, hessians: FloatArray | None) -> FloatArray:
-    """Return each row's part of the information: observed, or without `hessians`, expected."""
-    expected = q[..., :, None] * q[..., None, :]
+def row_information(
+    q: FloatArray, resid: FloatArray, hessians: FloatArray | None, slopes: FloatArray | None = None
+) -> FloatArray:
+    """Return each row's part of the information: observed, or without `hessians`, expected.
+
+    Under a loss, `resid` is psi and `slopes` are its slopes.
+    """
+    expected = (q if slopes is None else q * slopes[..., None])[..., :, None] * q[..., None, :]
     return expected if hessians is None else expected - resid[..., None, None] * hessians
 
 
@@ -41,67 +53,85 @@ def step_without(information: FloatArray, score: FloatArray) -> FloatArray:
     return -step.reshape(score.shape)
 
 
-def stepped_fits(solution: Solution, newton: bool, membership: Any = None) -> Outcome:
-    """Return one step for each row, or for each set in the sparse (sets, n) `membership`."""
-    q, resid, p = solution.q, solution.resid, solution.problem.nparams
-    score, squares = q * resid[:, None], resid**2
-    whole = np.eye(p) - newton * solution.tangent.bend
-    runs: Any = (
-        solution.hessians() if newton else ((rows, None) for rows, _ in solution.problem.tiles)
-    )
-    parts = ((rows, row_information(q[rows], resid[rows], hessians)) for rows, hessians in runs)
-    if membership is not None:
-        lost: Any = sum(membership[:, rows] @ part.reshape(-1, p * p) for rows, part in parts)
-        score, squares = membership @ score, membership @ squares
-        shifts = step_without(whole - lost.reshape(-1, p, p), score)
-    elif newton:
-        shifts = np.concatenate([step_without(whole - part, score[rows]) for rows, part in parts])
-        shifts[np.isnan(remaining_share(q))] = np.nan
+def stepped_fits(solution: Solution, newton: bool, sets: Sets | None = None) -> Outcome:
+    """Return one step for each row, or for each of `sets`, which must not break a series.
+
+    Only a Newton step takes a `solution` that has a loss.
+    """
+    q, p, formula = solution.q, solution.problem.nparams, len(solution.problem.mean.slices)
+    score, squares = q * solution.pulls[0][:, None], solution.resid**2
+    if sets is not None:
+        score, squares = sets.matrix @ score, sets.matrix @ squares
+    if sets is None and not newton:
+        shifts = gauss_newton_shifts(q, solution.resid)
+    elif p >= _WIDE * (1 + newton * formula):
+        shifts = _wide_steps(solution, newton, sets or Sets.of_rows(len(q)), score)
     else:
-        shifts = gauss_newton_shifts(q, resid)
+        shifts = _narrow_steps(solution, newton, sets, score)
+    if sets is None and newton and not solution.problem.loss:
+        shifts[np.isnan(remaining_share(q))] = np.nan
     ssr = np.maximum(solution.ssr - squares + np.einsum("ij,ij->i", shifts, score), 0)
     status = np.where(np.isnan(ssr), Status.SINGULAR, Status.CONVERGED)
     return Outcome(solution.theta + shifts @ solution.tangent.root.T, ssr, status)
 
 
-class Measures(NamedTuple):
-    """The regression diagnostics of Belsley, Kuh and Welsch (1980), in the tangent plane."""
-
-    dfbeta: FloatArray
-    dfbetas: FloatArray
-    internal: FloatArray
-    external: FloatArray
-    cooks: FloatArray
-    dffits_internal: FloatArray
-    dffits: FloatArray
-    score: FloatArray  # Hinkley (1977), eq. 4.1
-
-
-def studentised(solution: Solution) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Return the internally and externally studentised residuals, and sigma without each row.
-
-    Residuals that are only rounding are not studentised.
-    """
-    resid, rest = solution.resid, remaining_share(solution.q)
-    scale = np.nan if solution.is_exact else solution.scale
-    with np.errstate(all="ignore"):
-        internal = resid / np.sqrt(scale * rest)
-        left = np.maximum(solution.df_resid - internal**2, 0)
-        deleted_sigma = np.sqrt(scale * left / (solution.df_resid - 1 or np.nan))
-        return internal, resid / (deleted_sigma * np.sqrt(rest)), deleted_sigma
-
-
-def measures(solution: Solution) -> Measures:
-    """Return the diagnostics."""
-    q, resid, root = solution.q, solution.resid, solution.tangent.root
-    leverage, rest = tangent_leverage(q), remaining_share(q)
-    internal, external, deleted_sigma = studentised(solution)
-    with np.errstate(all="ignore"):
-        dfbeta = np.where(solution.regular, -gauss_newton_shifts(q, resid) @ root.T, np.nan)
-        dfbetas = dfbeta / np.hypot.reduce(root, axis=1) / deleted_sigma[:, None]
-        odds = np.sqrt(leverage / rest)
-        cooks = np.square(internal * odds) / solution.rank
-    score = len(resid) * leverage * resid**2
-    return Measures(
-        dfbeta, dfbetas, internal, external, cooks, internal * odds, external * odds, score
+def _narrow_steps(
+    solution: Solution, newton: bool, sets: Sets | None, score: FloatArray
+) -> FloatArray:
+    """Return the steps, from a (p, p) matrix for each row."""
+    q, (psi, slopes), p = solution.q, solution.pulls, solution.problem.nparams
+    whole = np.eye(p) - newton * solution.tangent.bend
+    step = max(_CELLS // p**2, 1)
+    plain = ((slice(k, k + step), None) for k in range(0, len(q), step))
+    parts = (
+        (rows, row_information(q[rows], psi[rows], hessians, slopes[rows]))
+        for rows, hessians in (solution.hessians() if newton else plain)
     )
+    if sets is None:
+        return np.concatenate([step_without(whole - part, score[rows]) for rows, part in parts])
+    check_size(len(sets), p * p, "deletions of so many parameters", "Delete fewer, larger groups.")
+    lost, columns = np.zeros((len(sets), p * p)), sets.matrix.tocsc()
+    for rows, part in parts:
+        some = columns[:, rows].tocsr()
+        touched = np.flatnonzero(np.diff(some.indptr))
+        lost[touched] += some[touched] @ part.reshape(-1, p * p)
+    return step_without(whole - lost.reshape(-1, p, p), score)
+
+
+def _wide_steps(solution: Solution, newton: bool, sets: Sets, score: FloatArray) -> FloatArray:
+    """Return the steps, from a few vectors for each row: a set takes away sum(sign * v v')."""
+    p, shifts = solution.problem.nparams, np.empty(score.shape)
+    whole = np.eye(p) - newton * solution.tangent.bend
+    inverse = np.linalg.pinv(whole, hermitian=True) if newton else None
+    pull = solution.problem.whitening.transposed(solution.pulls[0]) if newton else None
+    for which, rows in sets.by_size(_CELLS // p):
+        vectors, signs = _lost_vectors(solution, rows.ravel(), pull)
+        vectors, signs = vectors.reshape(len(rows), -1, p), signs.reshape(len(rows), -1)
+        if signs.shape[1] >= p:
+            for k, v, sign in zip(which, vectors, signs, strict=True):
+                shifts[k] = step_without(whole - (v.T * sign) @ v, score[k])
+            continue
+        # Woodbury's identity leaves a system as small as the number of vectors.
+        eased, first = vectors, score[which]
+        if inverse is not None:
+            eased, first = (vectors.reshape(-1, p) @ inverse).reshape(eased.shape), first @ inverse
+        core = signs[:, None] * np.eye(signs.shape[1]) - eased @ vectors.transpose(0, 2, 1)
+        along = step_without(core, np.einsum("bkp,bp->bk", vectors, first))
+        shifts[which] = np.einsum("bkp,bk->bp", eased, along) - first
+    return shifts
+
+
+def _lost_vectors(
+    solution: Solution, rows: IntArray, pull: FloatArray | None
+) -> tuple[FloatArray, FloatArray]:
+    """Return the vectors (rows, k, p) and their signs; with a `pull`, those of the Hessians too."""
+    vectors, sizes = solution.q[rows, None], solution.pulls[1][rows, None]
+    if pull is not None:
+        part = replace(solution.problem, mixing=None).take(rows)
+        h, moves = hessian_factors(part, solution.theta, solution.tangent.root)
+        # In units of each parameter's own spread, lest the eigenvectors mix unlike sizes.
+        unit = np.linalg.norm(moves, axis=2, keepdims=True)
+        values, axes = np.linalg.eigh(np.nan_to_num(h * unit * unit.transpose(0, 2, 1)))
+        bent = axes.transpose(0, 2, 1) @ (moves / np.where(unit > 0, unit, 1))
+        vectors, sizes = np.hstack([vectors, bent]), np.hstack([sizes, -pull[rows, None] * values])
+    return vectors * np.sqrt(np.abs(sizes))[:, :, None], np.where(sizes < 0, -1.0, 1.0)

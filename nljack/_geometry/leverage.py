@@ -1,7 +1,8 @@
 """Tangent-plane and Jacobian leverage (St. Laurent and Cook, 1992; Kahng, 2007).
 
 `q` is the orthonormal Jacobian (n, p). With it the tangent-plane matrix is q q', and the
-Jacobian one, Z (Z'Z - sum r_i W_i)^-1 Z', is q (I - bend)^-1 q'.
+Jacobian one, Z (Z'Z - sum r_i W_i)^-1 Z', is q (I - bend)^-1 q'. Under a loss, a row's response
+pulls in proportion to the slope of psi.
 """
 
 import numpy as np
@@ -59,25 +60,46 @@ def shown_variance(q: FloatArray, groups: IntArray | None, maxlags: int = 0) -> 
 def _lost_by_group(q: FloatArray, groups: IntArray) -> FloatArray:
     """Return the sum of the squares of each group's information matrix."""
     lost = np.zeros((q.shape[1],) * 2)
+    if groups.max() < q.shape[1] ** 2:  # whichever takes fewer passes
+        for part in np.split(q[np.argsort(groups)], np.bincount(groups).cumsum()[:-1]):
+            lost += np.linalg.multi_dot([part.T, part, part.T, part])
+        return lost
     for column in q.T:
         rows = np.array([np.bincount(groups, column * other) for other in q.T])
         lost += rows @ rows.T
     return lost
 
 
-def _response(solution: Solution, kind: str) -> FloatArray:
-    if kind == "tangent":
-        return solution.q
-    bend = solution.tangent.bend
-    return solution.q @ np.linalg.pinv(np.eye(len(bend)) - bend, hermitian=True)
+def compliance(solution: Solution, kind: str) -> FloatArray:
+    """Return how far the estimate moves under a pull, shape (p, p), in the tangent basis."""
+    q, stiffness = solution.q, np.eye(solution.problem.nparams)
+    if kind == "jacobian":
+        stiffness = stiffness - solution.tangent.bend
+    elif solution.problem.loss:
+        stiffness = q.T @ (q * solution.pulls[1][:, None])
+    else:
+        return stiffness
+    return np.asarray(np.linalg.pinv(stiffness, hermitian=True), dtype=float)
+
+
+def response_pulls(solution: Solution) -> FloatArray:
+    """Return the pull (p, n) on the estimate of a unit rise in each response."""
+    return solution.problem.whitening.transposed(solution.q.T * solution.pulls[1])
+
+
+def _moves(solution: Solution, kind: str) -> FloatArray:
+    """Return how the fitted values move under each unit pull, shape (p, n)."""
+    return solution.problem.unweigh(compliance(solution, kind) @ solution.q.T)
 
 
 def leverage(solution: Solution, kind: str) -> FloatArray:
-    """Return d(fitted[i]) / d(y[i]), exactly or in the tangent plane."""
-    return np.asarray(np.einsum("ij,ij->i", _response(solution, kind), solution.q))
+    """Return d(fitted[i]) / d(y[i]), exactly or in the tangent plane, with the whitening held."""
+    if solution.problem.mixing:
+        return np.asarray(np.einsum("ji,ji->i", _moves(solution, kind), response_pulls(solution)))
+    q = solution.q  # a row's weight cancels
+    return np.asarray(np.einsum("ij,ij->i", q @ compliance(solution, kind), q) * solution.pulls[1])
 
 
 def leverage_matrix(solution: Solution, kind: str) -> FloatArray:
     """Return d(fitted[i]) / d(y[j]) on the data's own scale, shape (n, n)."""
-    problem = solution.problem
-    return problem.unweigh(_response(solution, kind).T).T @ problem.weigh(solution.q.T)
+    return _moves(solution, kind).T @ response_pulls(solution)

@@ -8,7 +8,8 @@ import pandas as pd
 from nljack._common import FloatArray
 from nljack._distributions import joint_pvalue
 from nljack._fitted.context import Context
-from nljack._geometry import deletion, leverage
+from nljack._geometry import leverage
+from nljack._influence.measures import Measures, measures
 from nljack._plain.pickles import State, stored
 
 
@@ -18,6 +19,7 @@ class Influence:
 
     The attributes are arrays, named as in statsmodels. Deletion measures take one Gauss-Newton
     step, which is exact for a linear formula; `NLResults.jackknife` has the true deletions.
+    Any `sd`, `correlation` and robust scale are held at their estimates.
 
     Examples
     --------
@@ -29,7 +31,7 @@ class Influence:
 
     def __init__(self, context: Context) -> None:
         self._context, self._solution = context, context.solution
-        self._measures = deletion.measures(context.solution)
+        self._measures = measures(context.solution, context.errors)
 
     def _state(self) -> State:
         return {"context": self._context, "measures": self._measures._asdict()}
@@ -38,7 +40,7 @@ class Influence:
     def _from_state(cls, state: State) -> Self:
         self = object.__new__(cls)
         self._context, self._solution = state["context"], state["context"].solution
-        self._measures = deletion.Measures(**state["measures"])
+        self._measures = Measures(**state["measures"])
         return self
 
     def __repr__(self) -> str:
@@ -52,12 +54,12 @@ class Influence:
     @property
     def hat_matrix_diag(self) -> FloatArray:
         """Tangent-plane leverage."""
-        return leverage.leverage(self._solution, "tangent")
+        return leverage.leverage(self._context.profiled, "tangent")
 
     @property
     def jacobian_leverage(self) -> FloatArray:
         """Jacobian leverage; above 1 it is superleverage."""
-        return leverage.leverage(self._solution, "jacobian")
+        return leverage.leverage(self._context.profiled, "jacobian")
 
     @property
     def dfbeta(self) -> FloatArray:
@@ -71,12 +73,15 @@ class Influence:
 
     @property
     def resid_studentized_internal(self) -> FloatArray:
-        """Residuals in units of their standard deviations."""
+        """Residuals in units of their standard deviations; under a `loss`, of the robust scale.
+
+        Under a `correlation`, each is the part that the other rows' residuals do not predict.
+        """
         return self._measures.internal.copy()
 
     @property
     def resid_studentized_external(self) -> FloatArray:
-        """The same, with the error variance estimated without the row."""
+        """The same, with the error variance estimated without the row; a robust scale is held."""
         return self._measures.external.copy()
 
     @property

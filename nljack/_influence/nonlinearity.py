@@ -9,10 +9,15 @@ from nljack._common import FloatArray
 from nljack._display import frames
 from nljack._fitted.context import Context
 from nljack._fitted.wald_notes import critical_curvature, nonlinearity_notes
+from nljack._geometry.curvature import Curvature
 from nljack._plain.pickles import State, stored
+from nljack.errors import InputError
 
 if TYPE_CHECKING:
     from nljack._display.summary import Summary
+
+# Judging the Wald intervals takes two arrays of p^3 numbers, each 200 MB at this many parameters.
+_MOST_JUDGED = 300
 
 
 @stored("nonlinearity")
@@ -20,7 +25,8 @@ class Nonlinearity:
     """How far the model is from linear near the estimate, as returned by `NLResults.nonlinearity`.
 
     Curvatures are those of Bates and Watts (1980). They are small when well below
-    `critical_value`; 0.3 times it is the usual limit.
+    `critical_value`; 0.3 times it is the usual limit. Any `sd`, `correlation` and robust scale are
+    held at their estimates.
 
     Examples
     --------
@@ -31,7 +37,18 @@ class Nonlinearity:
     """
 
     def __init__(self, context: Context, alpha: float) -> None:
-        self._context, self._curvature, self._alpha = context, context.curvature, alpha
+        terms, errors = context.spec.errors, context.errors
+        if terms.codes is not None and terms.correlation is None:
+            raise InputError(
+                "Curvature, bias and skewness need the covariance of the errors, which groups= "
+                "leaves open. Use jackknife().bias, and compare conf_int(method='likelihood') with "
+                "conf_int(); or describe the dependence with correlation=."
+            )
+        self._context, self._alpha = context, alpha
+        if errors and errors.loss:  # which varies as least squares would under this variance
+            self._curvature = Curvature(errors.whitened, errors.estimate_variance)
+        else:
+            self._curvature = context.curvature
 
     def _state(self) -> State:
         return {"context": self._context, "alpha": self._alpha}
@@ -112,7 +129,15 @@ class Nonlinearity:
                 "skewness": self.skewness,
             }
         )
-        notes = [c.text for c in context.caveats] + nonlinearity_notes(
-            self._curvature, context.spec.labels, context.recipe
-        )
+        notes, labels = [c.text for c in context.caveats], context.spec.labels
+        if context.errors:
+            notes.append("These measures hold the model of the errors at its estimate.")
+        if len(labels) <= _MOST_JUDGED:
+            heeded = context.heeds_covariance
+            notes += nonlinearity_notes(self._curvature, labels, context.recipe, heeded)
+        else:
+            notes.append(
+                "With so many parameters their Wald intervals are not judged. Where the skewness "
+                "is beyond 0.25, use conf_int(method='likelihood')."
+            )
         return frames.summary("Measures of Nonlinearity", context.heading, facts, [frame], notes)

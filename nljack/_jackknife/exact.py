@@ -1,5 +1,6 @@
 """Deleted estimates by refitting, or where that gives the same answer sooner, by expansion."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,43 +13,106 @@ from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome, Settings
 from nljack._jackknife import expansion
 from nljack._jackknife.subsets import Deletions, kept_rows
+from nljack._noise.estimate import FittedNoise
+from nljack.errors import InputError
+
+Solver = Callable[[Batch, FloatArray, BoolArray], Outcome]
+
+# The expansion leaves the hard cases, where a last Newton step gains least. They start near.
+_FROM_NEAR = Settings(tol=1e-6, near=True)
+# The error left in a refit that estimates the errors too, as a share of a typical shift.
+_ACCURACY = 1e-6
+# Measured: the seconds that such a refit takes for each row, and for each row and pair of
+# coefficients. More than so many hours in all are refused.
+_ROW_SECONDS, _PAIR_SECONDS, _MOST_HOURS = 3e-6, 1e-8, 1.0
 
 
-def deleted_fits(solution: Solution, deletions: Deletions, runner: Runner) -> Outcome:
-    """Return the converged fit for each deletion."""
-    subsets, start = deletions.subsets, solution.theta
-    outcome = None
-    if deletions.single_rows and expansion.applies(solution):
-        outcome, trusted = expansion.deleted_fits(solution, runner)
-        subsets = subsets[~trusted]
-    # On a fold only the Hessian can give a first step.
-    settings = Settings(near=bool(solution.tangent.folds.any()))
-    refit = partial(
-        _refit,
-        solution.problem,
-        start,
-        ~solution.spare,
-        settings,
-        deletions.units,
-        deletions.groups,
+def varies(errors: FittedNoise | None) -> bool:
+    """Whether other data would be weighed otherwise: by a loss, or a whitening that is fitted."""
+    if errors is None:
+        return False
+    structure = errors.noise.structure
+    return bool(
+        errors.loss or structure.size or (structure.spread and structure.spread.follows_curve)
     )
-    tasks = [subsets[part] for part in chunks(len(subsets), solution.problem.nobs)]
-    refits = list(runner.map(refit, tasks, "jackknife"))
-    if outcome is None:
-        return Outcome.join(refits)
-    if refits:
-        outcome.put(subsets[:, 0], Outcome.join(refits))
+
+
+def deleted_fits(
+    solution: Solution, deletions: Deletions, runner: Runner, errors: FittedNoise | None = None
+) -> Outcome:
+    """Return the converged fit for each deletion, with the `errors` estimated afresh."""
+    problem, count = solution.problem, len(deletions.subsets)
+    refits = partial(_refits, ~solution.spare, deletions, runner)
+    if errors and varies(errors):
+        _check_time(problem, count)
+        _check_levels(errors, deletions)
+        tol = _ACCURACY * np.sqrt(deletions.d / deletions.units)
+        # The errors' likelihood holds each variant's whole Jacobian.
+        size = problem.nobs * max(problem.nparams // 2, 1)
+        return refits(
+            errors.base, partial(errors.refit, tol=tol), size, np.arange(count), solution.theta
+        )
+    if not expansion.applies(solution, deletions):
+        # On a fold only the Hessian can give a first step.
+        solver = partial(solve, settings=Settings(near=bool(solution.tangent.folds.any())))
+        return refits(problem, solver, problem.nobs, np.arange(count), solution.theta)
+    outcome, trusted = expansion.deleted_fits(solution, deletions.sets(), runner)
+    if len(which := np.flatnonzero(~trusted)):
+        solver = partial(solve, settings=_FROM_NEAR)
+        outcome.put(which, refits(problem, solver, problem.nobs, which, outcome.theta[which]))
     return outcome
+
+
+def _check_time(problem: Problem, count: int) -> None:
+    hours = count * problem.nobs * (_ROW_SECONDS + _PAIR_SECONDS * problem.nparams**2) / 3600
+    if hours > _MOST_HOURS:
+        raise InputError(
+            f"An exact jackknife estimates the errors again in each of {count:,} refits of "
+            f"{problem.nobs:,} rows, which would take about {hours:,.0f} hour(s). Use "
+            "kind='newton', which holds the errors at their estimate, or delete larger groups=."
+        )
+
+
+def _check_levels(errors: FittedNoise, deletions: Deletions) -> None:
+    """Refuse deletions that leave a level of the spread no rows, as its refit would not move."""
+    spread = errors.noise.structure.spread
+    for link in spread.formula.links.values() if spread else ():
+        levels = np.column_stack([link.design != 0, ~link.design.any(axis=1)]).astype(float)
+        rows = levels.sum(axis=0)
+        if ((deletions.membership() @ levels == rows) & (rows > 0)).any():
+            raise InputError(
+                "Some deletions take every row of a level in sd, so an exact jackknife cannot "
+                "estimate the errors again. Use kind='newton', which holds them at their estimate."
+            )
+
+
+def _refits(
+    free: BoolArray,
+    deletions: Deletions,
+    runner: Runner,
+    problem: Problem,
+    solver: Solver,
+    size: int,
+    which: IntArray,
+    starts: FloatArray,
+) -> Outcome:
+    """Refit `which` deletions, of `size` numbers each, from one start (p,) or from one each."""
+    refit = partial(_refit, problem, solver, free, deletions.units, deletions.groups)
+    tasks = [
+        (deletions.subsets[which[part]], starts if starts.ndim == 1 else starts[part])
+        for part in chunks(len(which), size)
+    ]
+    return Outcome.join(list(runner.map(refit, tasks, "jackknife")))
 
 
 def _refit(
     problem: Problem,
-    start: FloatArray,
+    solver: Solver,
     free: BoolArray,
-    settings: Settings,
     units: int,
     groups: IntArray | None,
-    subsets: IntArray,
+    task: tuple[IntArray, FloatArray],
 ) -> Outcome:
+    subsets, starts = task
     batch = Batch(problem, root_counts=kept_rows(units, groups, subsets).astype(float))
-    return solve(batch, np.broadcast_to(start, (len(subsets), len(start))), free, settings)
+    return solver(batch, np.broadcast_to(starts, (len(subsets), len(free))), free)

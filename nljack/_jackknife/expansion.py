@@ -1,132 +1,100 @@
-"""The delete-one estimates in time linear in n.
+"""The deleted estimates in time linear in n.
 
-The fit without row i minimises S(u) - r_i(u)^2, where S, the sum over all rows, is the same
-function for every i and is needed only very near the estimate. So S is expanded once, r_i is kept
-exact, and the ordinary solver runs on all n small problems. Rows whose shift is too long for the
-measured error of the expansion are left to true refits.
+The fit without a set of rows minimises S(u) less those rows' squares, where S, the sum over all
+rows, is the same function for every set and is needed only very near the estimate. So S is expanded
+once, the set's rows are kept exact, and the ordinary solver runs on all the small problems. Sets
+whose shift is too long for the measured error of the expansion are left to true refits.
 """
-
-from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray, row_dots
 from nljack._engine.jobs import Runner
-from nljack._engine.linalg import congruent, unit_rows
-from nljack._engine.problem import Local, Problem
 from nljack._engine.solution import Solution
-from nljack._engine.solver import Outcome, Settings, iterate
-from nljack._geometry.curvature import Curvature
-from nljack._geometry.deletion import row_information
-from nljack._jackknife.series import Chart, Series, expand
+from nljack._engine.solver import Outcome
+from nljack._geometry.sets import Sets
+from nljack._jackknife import bounds
+from nljack._jackknife.minima import Minima
+from nljack._jackknife.subsets import Deletions
 
-# The error allowed in a deleted estimate, as a share of the root-mean-square shift, and the
-# margin by which the estimated error must clear it.
+# The error allowed in a deleted estimate, as a share of the root-mean-square shift.
 _ACCURACY = 2e-6
-_MARGIN = 4.0
-LEAST_ROWS = 150
-_MOST_LEVERAGE = 0.2
+LEAST_ROWS = 150  # or groups
 _MOST_PARAMETERS = 40
-_REFITS_WORTH_A_RETRY = 40  # in bent coordinates
-_SETTINGS = Settings(tol=1e-4, maxiter=8, verify=False)
+# Another expansion costs about as much as a pass over the rows for this many sets, and at least
+# as much as a pass over this many rows.
+_RETRY_SETS, _RETRY_ROWS = 40, 150_000
+_MOST_PATTERNS = 4  # of active bounds, beside the estimate's own
 
 
-def applies(solution: Solution) -> bool:
-    """Whether the sum of squares is smooth around the estimate, and n repays the set-up."""
+def applies(solution: Solution, deletions: Deletions) -> bool:
+    """Whether the sum of squares is smooth around the estimate, and the set-up is repaid."""
     problem, expression = solution.problem, solution.problem.mean.expression
     p = problem.nparams
-    if problem.nobs < max(LEAST_ROWS, 2 * p * p) or p > _MOST_PARAMETERS:
+    if min(len(deletions.subsets), deletions.units / deletions.d) < max(LEAST_ROWS, 2 * p * p):
         return False
-    if expression.switches or expression.numeric:
+    if expression.switches or expression.numeric or problem.mixing or p > _MOST_PARAMETERS:
         return False
-    return not (solution.tangent.held.any() or solution.tangent.folds.any()) and solution.rank > 0
+    return not solution.tangent.folds.any()
 
 
-@dataclass(frozen=True, eq=False)
-class _WithoutRows:
-    """The solver's objective: problem b is the series less row b of `rows`."""
-
-    problem: Problem  # unbounded, for the solver's tolerances
-    chart: Chart
-    series: Series
-    rows: Problem
-
-    def take(self, which: IntArray) -> "_WithoutRows":
-        return replace(self, rows=self.rows.take(which))
-
-    def local(self, theta: FloatArray, order: int, careful: bool) -> Local:
-        u, root = theta.T, self.chart.root
-        k, size = u.shape
-        ssr, score, hessian = self.series.at(u)
-        at_rows = self.rows.rows(self.chart.parameters(u), 2, paired=True)
-        resid, gradient, own = (a[0] for a in at_rows)
-        q = root.T @ gradient.T
-        lost = row_information(q.T, resid, congruent(own, root))
-        lost_score, lost_hessian = self.chart.pull_back(u, q * resid, lost.T)
-        square = np.empty((k + 1, k + 1, size))
-        np.subtract(hessian, lost_hessian, out=square[:k, :k])
-        square[:k, k] = square[k, :k] = score - lost_score
-        square[k, k] = ssr = np.abs(ssr - resid**2)
-        # The Hessian is passed off as Gauss-Newton's matrix, which spares the solver its checks
-        # for runaways: a long shift is never trusted anyway.
-        flat = np.zeros((k, k, size)).T
-        return Local(np.where(np.isnan(ssr), np.inf, ssr), square.T, flat, np.zeros(size, bool))
-
-
-def deleted_fits(solution: Solution, runner: Runner) -> tuple[Outcome, BoolArray]:
-    """Return an estimate without each row, and which of them are accurate."""
-    used = np.asarray(solution.tangent.root.any(axis=0))
-    chart = Chart(solution.theta, solution.tangent.root[:, used], None)
+def deleted_fits(solution: Solution, sets: Sets, runner: Runner) -> tuple[Outcome, BoolArray]:
+    """Return an estimate without each set, and which are accurate. The rest are good starts."""
     # Always here: shipping these rows to a worker would cost more than solving them.
-    attempt = partial(_attempt, solution, used, Runner(1, runner.progress))
+    answers = _Answers(solution, sets, Runner(1, runner.progress))
     with np.errstate(all="ignore"):
-        found, trusted = attempt(chart)
-        if np.count_nonzero(~trusted) > _REFITS_WORTH_A_RETRY:
-            faces = Curvature(solution, solution.scale).faces[np.ix_(used, used, used)]
-            again, accurate = attempt(chart._replace(faces=faces))
-            found.put(accurate, again.take(accurate))
-            trusted |= accurate
-    return found, trusted
+        sides = answers.improve(solution, np.arange(len(sets)))
+        patterns = [] if sides is None else bounds.other_patterns(solution, sides)
+        for pattern, which in patterns[:_MOST_PATTERNS]:
+            if len(which) > _RETRY_SETS and (centre := bounds.pinned(solution, pattern)):
+                answers.improve(centre, which)
+    return answers.fits, answers.trusted
 
 
-def _attempt(
-    solution: Solution, used: BoolArray, runner: Runner, chart: Chart
-) -> tuple[Outcome, BoolArray]:
-    problem, q, k = solution.problem, solution.q[:, used], chart.root.shape[1]
-    noise = np.sqrt(solution.floor)
-    second = np.eye(k) - solution.tangent.bend[np.ix_(used, used)]
-    stiffness, axes = np.linalg.eigh(second)
-    response = ((axes / stiffness) @ axes.T @ q.T).T
-    leverage = np.abs(row_dots(response, q))
-    first = response * (-solution.resid / (1 - np.minimum(leverage, _MOST_LEVERAGE)))[:, None]
-    # Probe as far as all but the few longest shifts, which then cannot spoil it for the rest.
-    reach = max(np.sqrt(np.partition(row_dots(first, first), -10)[-10]), 1e4 * noise, 1e-150)
-    series, misfit = expand(solution, chart, solution.resid @ q, second, reach)
+class _Answers:
+    """The best answer so far for each set: at first, the estimate itself."""
 
-    endless = np.full(k, np.inf)
-    objective = partial(
-        _WithoutRows, replace(problem, lower=-endless, upper=endless), chart, series
-    )
+    def __init__(self, solution: Solution, sets: Sets, runner: Runner) -> None:
+        self.solution, self.sets, self.runner, size = solution, sets, runner, len(sets)
+        theta = np.repeat(solution.theta[:, None], size, axis=1).T
+        self.fits = Outcome(theta, np.zeros(size), np.zeros(size, dtype=np.intp))
+        self.trusted = np.zeros(size, dtype=bool)
 
-    def solve_rows(part: tuple[slice, Problem]) -> Outcome:
-        return iterate(objective(part[1]), first[part[0]], np.ones(k, dtype=bool), _SETTINGS)
+    def improve(self, centre: Solution, which: IntArray, bent: bool = False) -> IntArray | None:
+        """Expand around `centre` for some sets, and return the bounds that they call for."""
+        problem = self.solution.problem
+        minima = Minima(centre, self.sets.take(which), bent, self.runner)
+        sides, error = self._record(minima, which)
+        allowed = self._allowed(centre)
+        self.trusted[which] = error <= allowed
+        # Answers that other bounds hold are not mended by a better series.
+        left = np.flatnonzero(~self.trusted[which] & (minima.error > allowed))
+        if not bent and len(left) > max(_RETRY_SETS, _RETRY_ROWS / problem.nobs):
+            self.improve(centre, which[left], bent=True)
+        elif len(left := left[np.isfinite(error[left])]):
+            minima.sharpen(left)
+            self.trusted[which] = self._record(minima, which)[1] <= allowed
+        return sides
 
-    parts = problem.split(max(50, min(8000, 200_000 // problem.nparams**2)))
-    found = Outcome.join(list(runner.map(solve_rows, parts, "jackknife")))
-    u, theta = found.theta, chart.parameters(found.theta.T)
-    usable = found.converged & (leverage < _MOST_LEVERAGE) & (stiffness[0] > 0)
-    if problem.bounded:
-        usable &= ((theta > problem.lower) & (theta < problem.upper)).all(axis=1)
+    def _record(self, minima: Minima, which: IntArray) -> tuple[IntArray | None, FloatArray]:
+        """Keep the plausible minima. Return their bounds, and their errors given the bounds."""
+        problem, sides, error = self.solution.problem, None, minima.error
+        if problem.bounded:
+            sides, certain = bounds.called_for(problem, minima)
+            error = np.where(certain, error, np.inf)
+        found = minima.found._replace(theta=minima.chart.parameters(minima.found.theta.T))
+        plausible = np.isfinite(error)
+        if len(which) < len(self.sets):
+            self.fits.put(which[plausible], found.take(plausible))
+        else:  # the same, without gathering a million rows
+            for mine, theirs in zip(self.fits, found, strict=True):
+                np.copyto(mine.T, theirs.T, where=plausible)
+        return sides, error
 
-    # The score's error grows as the square of the shift within the probes, and as its fourth
-    # power beyond them.
-    squared = row_dots(u, u) / reach**2
-    error = np.maximum(misfit - noise, 0) * squared * np.maximum(squared, 1)
-    error *= _MARGIN / (stiffness[0] * (1 - _MOST_LEVERAGE))
-    # The root-mean-square shift of the least moved parameter, measured in u.
-    plausible = u[usable & (error < 0.01 * reach * np.sqrt(squared) + noise)]
-    unit = unit_rows(chart.root)[~solution.undetermined]
-    squares = row_dots(unit @ (plausible.T @ plausible), unit)
-    typical = np.sqrt(squares.min() / len(u)) if len(unit) else 0.0
-    return found._replace(theta=theta), usable & (error <= _ACCURACY * typical + noise)
+    def _allowed(self, centre: Solution) -> float:
+        """Return the error allowed in the tangent basis, as the least moved parameter sets it."""
+        units = np.hypot.reduce(centre.tangent.root, axis=1)
+        shifts = ((self.fits.theta - self.solution.theta) / units).T
+        squares = row_dots(shifts, shifts)[(units > 0) & ~centre.undetermined]
+        typical = np.sqrt(squares.min() / len(self.sets)) if len(squares) else 0.0
+        return float(_ACCURACY * typical + np.sqrt(centre.floor))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nljack._binding import values
 from nljack._binding.derived import Derived
 from nljack._common import (
     BoolArray,
@@ -20,19 +19,20 @@ from nljack._common import (
     generator,
     listing,
 )
-from nljack._engine.jobs import Runner
+from nljack._engine.jobs import Runner, check_size
 from nljack._engine.solver import Outcome, Status
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import estimable, is_differenced
-from nljack._fitted.phrases import named
 from nljack._fitted.support_notes import Method, joint_notes
 from nljack._geometry import deletion
 from nljack._jackknife import exact
 from nljack._jackknife import pseudovalues as pseudo
+from nljack._jackknife.notes import error_notes, fit_notes
 from nljack._jackknife.replicates import Replicates
 from nljack._jackknife.results import JackknifeResults
 from nljack._jackknife.subsets import Deletions, plan_deletions
-from nljack._search.labels import folds_reached, labelled_like
+from nljack._jackknife.units import units_of
+from nljack._search.labels import labelled_like
 from nljack._types import ByRow, Func, JackknifeKind
 from nljack.errors import InputError
 
@@ -96,48 +96,6 @@ def check_subsets(d: int, max_subsets: int | None) -> tuple[int, int | None]:
     return check_count("d", d), most
 
 
-def _bound_notes(context: Context, fits: Outcome) -> list[str]:
-    """Return a note if deletions carry an estimate to a bound that the full fit is clear of."""
-    problem, theta = context.solution.problem, fits.theta[fits.converged]
-    reached = ((theta <= problem.lower) | (theta >= problem.upper)) & ~context.solution.tangent.held
-    if not reached.any():
-        return []
-    names = [context.spec.labels[j] for j in np.flatnonzero(reached.any(axis=0))]
-    return [
-        f"{reached.any(axis=1).sum():,} of the deletions take {listing(names)} to a bound or past "
-        "it. The jackknife assumes that an estimate can move freely, so its bias and standard "
-        "errors are unreliable here. Use conf_int(method='likelihood') on the fit."
-    ]
-
-
-def _release_notes(context: Context, fits: Outcome) -> list[str]:
-    """Return a note if deletions take an estimate off the bound that holds it in the full fit."""
-    solution = context.solution
-    left = solution.tangent.held & (fits.theta[fits.converged] != solution.theta)
-    if not left.any():
-        return []
-    names = named(context.spec.labels, np.asarray(left.any(axis=0)))
-    return [
-        f"{left.any(axis=1).sum():,} of the deletions take {names} off a bound. The rest stay on "
-        "it, so the standard error shown can be far too small. Use "
-        "conf_int(method='likelihood') on the fit."
-    ]
-
-
-def _fold_notes(context: Context, fits: Outcome) -> list[str]:
-    """Return a note if deletions end on a fold that the full fit is clear of."""
-    reached = folds_reached(context.solution, fits)
-    if not reached.any():
-        return []
-    names = named(context.spec.labels, np.asarray(reached.any(axis=0)))
-    return [
-        f"{reached.any(axis=1).sum():,} of the deletions take {names} to where the Jacobian is "
-        "singular, as for two equal rates. The jackknife assumes that an estimate moves smoothly, "
-        "so its bias and standard errors are unreliable here. Use conf_int(method='likelihood') on "
-        "the fit."
-    ]
-
-
 class Request(NamedTuple):
     """The arguments of `NLResults.jackknife` that decide its result, not yet checked."""
 
@@ -160,10 +118,8 @@ class Jackknives:
     def results(self, request: Request, runner: Runner) -> JackknifeResults:
         """Return one jackknife; the arguments are those of `NLResults.jackknife`."""
         context, solution = self.context, self.context.solution
-        kind, groups = check_choice("kind", request.kind, pseudo.KINDS), request.groups
-        codes, units = None, context.spec.index
-        if groups is not None:
-            codes, units = values.group_codes(values.row_labels(context.spec, groups), units)
+        kind = check_choice("kind", request.kind, pseudo.KINDS)
+        groups, units = units_of(context, request.groups)
         d, most = check_subsets(request.d, request.max_subsets)
         nobs = solution.problem.nobs
         if groups is None and d > solution.df_resid:
@@ -173,34 +129,35 @@ class Jackknives:
             )
         weighted = kind in pseudo.WEIGHTED
         if weighted and (d > 1 or groups is not None):
+            whose = ", and the model has groups=" * (context.spec.errors.codes is not None)
             raise InputError(
                 f"kind={kind!r} weights single rows by their leverage, so it takes neither d nor "
-                "groups. Use kind='exact', 'newton' or 'linear'."
+                f"groups{whose}. Use kind='exact', 'newton' or 'linear'."
             )
-        deletions = plan_deletions(nobs, d, codes, most, generator(request.rng))
+        deletions = plan_deletions(nobs, d, groups, most, generator(request.rng))
+        remedy = "Delete larger groups=, or use cov_type='HC3'."
+        check_size(len(deletions.subsets), len(solution.theta), "deleted estimates", remedy)
         ddof = (
             pseudo.default_ddof(kind, solution.rank)
             if request.ddof is None
             else check_ddof(request.ddof, deletions.units)
         )
         quantities = Quantities.of(context, request.func)
-        remaining = deletion.remaining_share(solution.q) if weighted else None
         fits = self.fits("refit" if kind in pseudo.REFITTED else kind, deletions, runner)
+        remaining = deletion.remaining_share(solution.q) if weighted else None
         if remaining is not None:
             fits = fits._replace(status=np.where(np.isnan(remaining), Status.SINGULAR, fits.status))
         found, status, unknown = quantities.at(context, fits, folds=True)
         df = solution.df_resid if groups is None else deletions.units - 1
-        notes = [caveat.text for caveat in context.caveats] + _bound_notes(context, fits)
-        notes += _release_notes(context, fits) + _fold_notes(context, fits)
-        if groups is None:
-            notes += context.check_errors("A jackknife of rows", equal_variances=False)
+        notes = fit_notes(context, fits) + error_notes(context, kind, groups is not None)
+        robust = bool(context.errors and context.errors.loss)
         facts = Replicates(
             kind=kind,
             names=quantities.names,
             estimate=quantities.estimate,
             values=found,
             status=status,
-            ssr=np.where(status == Status.CONVERGED, fits.ssr, np.nan),
+            ssr=None if robust else np.where(status == Status.CONVERGED, fits.ssr, np.nan),
             remaining=remaining,
             deletions=deletions,
             units=units,
@@ -216,7 +173,8 @@ class Jackknives:
     def deleted_values(self, func: Func | None, runner: Runner) -> FloatArray:
         """Return the replicates of the exact jackknife of `func`, with no notes or warnings."""
         context = self.context
-        deletions = plan_deletions(context.solution.problem.nobs, 1, None, None, generator(0))
+        groups = units_of(context, None)[0]
+        deletions = plan_deletions(context.solution.problem.nobs, 1, groups, None, generator(0))
         fits = self.fits("refit", deletions, runner)
         return Quantities.of(context, func).at(context, fits, folds=True)[0]
 
@@ -237,12 +195,15 @@ class Jackknives:
         how = how if how in ("refit", "newton") else "linear"
         if deletions.single_rows and how in self._single:
             return self._single[how]
-        solution = self.context.solution
+        context = self.context
         if how == "refit":
-            fits = labelled_like(self.context.fit, exact.deleted_fits(solution, deletions, runner))
+            fits = exact.deleted_fits(context.solution, deletions, runner, context.errors)
+            fits = labelled_like(context.fit, fits)
         else:
-            membership = None if deletions.single_rows else deletions.membership()
-            fits = deletion.stepped_fits(solution, how == "newton", membership)
+            check_size(deletions.deleted_rows, 1, "deleted rows", "Lower max_subsets or d.")
+            sets = None if deletions.single_rows else deletions.sets()
+            solution = context.profiled if how == "newton" else context.solution
+            fits = deletion.stepped_fits(solution, how == "newton", sets)
         if deletions.single_rows:
             self._single[how] = fits
         return fits

@@ -125,10 +125,12 @@ class JackknifeResults:
         """Each deleted fit's sum of squares over its own rows.
 
         It falls as more rows are deleted only because it sums fewer residuals. For the one-step
-        kinds it is the value that the step predicts.
+        kinds it is the value that the step predicts. Rows are whitened as in that fit.
         """
         if self._facts.ssr is None:
-            raise InputError("Only the jackknife of a fit has sums of squares. Use .replicates.")
+            raise InputError(
+                "Only the jackknife of a fit without a loss has sums of squares. Use .replicates."
+            )
         return pd.Series(self._facts.ssr, index=self._facts.index.copy(), copy=True)
 
     @property

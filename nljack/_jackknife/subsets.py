@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from nljack._common import BoolArray, IntArray, load
+from nljack._common import BoolArray, IntArray
 from nljack._engine.jobs import MOST_NUMBERS, check_size
+from nljack._geometry.sets import Sets
 from nljack.errors import InputError
 
 MAX_SUBSETS = 10_000
@@ -38,17 +39,22 @@ class Deletions:
         """Whether this is the ordinary delete-one jackknife."""
         return self.d == 1 and self.groups is None
 
+    @property
+    def deleted_rows(self) -> float:
+        """About how many rows all the replicates leave out between them."""
+        return self.subsets.size * self.nobs / self.units
+
+    def sets(self) -> Sets:
+        """Return the rows that each replicate leaves out."""
+        units = self.subsets.ravel()
+        if self.groups is None:
+            return Sets(units, np.full(len(self.subsets), self.d), self.nobs)
+        each = Sets(np.argsort(self.groups, kind="stable"), np.bincount(self.groups), self.nobs)
+        return Sets(each.take(units).rows, each.sizes[self.subsets].sum(axis=1), self.nobs)
+
     def membership(self) -> Any:
-        """Return a sparse (N, rows) matrix that is 1 where a replicate leaves a row out."""
-        csr_matrix = load("scipy.sparse").csr_matrix
-
-        def ones(columns: IntArray) -> Any:
-            starts = np.arange(len(columns) + 1) * columns.shape[1]
-            data = (np.ones(columns.size), columns.ravel(), starts)
-            return csr_matrix(data, shape=(len(columns), self.units))
-
-        matrix = ones(self.subsets)
-        return (matrix if self.groups is None else matrix @ ones(self.groups[:, None]).T).tocsc()
+        """Return those as a sparse (N, rows) matrix."""
+        return self.sets().matrix
 
 
 def kept_rows(units: int, groups: IntArray | None, subsets: IntArray) -> BoolArray:

@@ -23,12 +23,13 @@ def logistic_data(n, rng):
     return {"x": x, "y": logistic(x, [1, 5, 5, 1]) + 0.3 * rng.standard_t(4, n)}
 
 
-def brute_force(curve, x, y, weights, start):
-    """Refit without each row by Gauss-Newton with complex-step derivatives, down to rounding."""
+def brute_force(curve, x, y, weights, start, groups=None):
+    """Refit without each row or group, by Gauss-Newton with complex steps, down to rounding."""
     steps = 1e-30j * np.eye(len(start))[:, :, None]
-    found = np.empty((len(x), len(start)))
-    for i in range(len(x)):
-        kept, theta = np.sqrt(weights) * (np.arange(len(x)) != i), start.copy()
+    groups = np.arange(len(x)) if groups is None else groups
+    found = np.empty((groups.max() + 1, len(start)))
+    for i in range(len(found)):
+        kept, theta = np.sqrt(weights) * (groups != i), start.copy()
         for _ in range(100):
             values = curve(x, theta[:, None, None] + steps)
             jacobian = values.imag * (1e30 * kept)
@@ -46,15 +47,15 @@ def refitted(monkeypatch):
     rows, original = [], exact._refit
 
     def spy(*arguments):
-        rows.extend(arguments[-1][:, 0])
+        rows.extend(arguments[-1][0][:, 0])
         return original(*arguments)
 
     monkeypatch.setattr(exact, "_refit", spy)
     return rows
 
 
-def assert_accurate(res, expected):
-    jack, n = res.jackknife(), len(expected)
+def assert_accurate(res, expected, **options):
+    jack, n = res.jackknife(**options), len(expected)
     shift = np.sqrt(np.square(expected - res.params.to_numpy()).mean(axis=0))
     assert (np.abs(jack.replicates.to_numpy() - expected) <= 1e-5 * shift).all()
     assert_allclose(jack.bse, np.sqrt(n - 1) * expected.std(axis=0), rtol=1e-6)
@@ -142,7 +143,58 @@ def test_a_bound_that_deletions_cross(active, refitted):
         res = model.fit([2, 0.4])
     assert_accurate(res, expected)
     assert 20 < crossed.sum() < 380
-    assert set(np.flatnonzero(crossed | active)) <= set(refitted)
+    assert len(refitted) <= 40  # as few as are not worth another expansion
+
+
+@pytest.mark.filterwarnings("ignore::nljack.BoundWarning")
+@pytest.mark.parametrize("offset", ["c", "sqrt(c)"])
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_parameter_that_stays_on_its_bound_needs_no_refits(offset, alone, refitted):
+    rng = np.random.default_rng(9)
+    x = rng.uniform(0, 10, 300)
+    y = 5 * np.exp(-x / 2) - 0.1 + rng.normal(0, 0.1, 300)
+    fixed, start = ({"a": 5, "k": 0.5}, [0.1]) if alone else (None, [5, 0.5, 0.1])
+    data, bounds = {"x": x, "y": y}, {"c": (0, None)}
+    res = NonlinearModel(f"y ~ a*exp(-k*x) + {offset}", data, bounds=bounds, fixed=fixed).fit(start)
+    jack = res.jackknife()
+    assert (jack.replicates["c"] == 0).all()
+    assert len(refitted) < 5
+    if alone:
+        assert_allclose(jack.replicate_ssr, res.ssr - res.resid**2, rtol=1e-12)
+        return
+    free = res.params.to_numpy()[:2]
+    expected = brute_force(lambda x, t: t[0] * np.exp(-t[1] * x), x, y, 1, free)
+    assert (np.abs(jack.replicates[["a", "k"]] - expected) <= 1e-5 * expected.std(0)).all(axis=None)
+
+
+def test_clusters_of_unequal_size_in_any_order(refitted):
+    rng = np.random.default_rng(10)
+    groups = rng.permutation(np.repeat(np.arange(200), rng.integers(1, 9, 200)))
+    data, weights = logistic_data(len(groups), rng), rng.uniform(0.5, 2, len(groups))
+    data["y"] += rng.normal(0, 0.2, 200)[groups]
+    res = NonlinearModel(LOGISTIC, data, weights=weights).fit([1, 5, 5, 1])
+    expected = brute_force(logistic, *data.values(), weights, res.params.to_numpy(), groups)
+    assert_accurate(res, expected, groups=groups)
+    assert len(refitted) < 20
+    resid = data["y"] - logistic(data["x"], expected.T[:, :, None])
+    left = np.square(resid) * weights * (groups != np.arange(200)[:, None])
+    assert_allclose(res.jackknife(groups=groups).replicate_ssr, left.sum(axis=1), rtol=1e-9)
+
+
+@pytest.mark.parametrize("n", [150, 200])
+def test_few_rows_and_pairs_of_them(n, refitted):
+    data = logistic_data(2 * n, np.random.default_rng(n))
+    res = NonlinearModel(LOGISTIC, data).fit([1, 5, 5, 1])
+    pairs = res.jackknife(d=2, max_subsets=160).replicates
+    shift = np.sqrt(np.square(pairs - res.params).mean()).to_numpy()
+    for pair, found in pairs.iloc[::4].iterrows():
+        groups = np.where(np.isin(np.arange(2 * n), pair), 0, -1)
+        expected = brute_force(logistic, *data.values(), 1, res.params.to_numpy(), groups)
+        assert (np.abs(found - expected[0]) <= 1e-5 * shift).all()
+    data = {name: column[:n] for name, column in data.items()}
+    res = NonlinearModel(LOGISTIC, data).fit([1, 5, 5, 1])
+    assert_accurate(res, brute_force(logistic, *data.values(), 1, res.params.to_numpy()))
+    assert len(refitted) < 20
 
 
 def test_a_linear_model_has_the_closed_form(refitted):

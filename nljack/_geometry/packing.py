@@ -1,0 +1,84 @@
+"""Symmetric matrices kept as their few entries, and a basis in which Hessians have few."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nljack._common import FloatArray, IntArray
+from nljack._engine.blocks import Blocks
+from nljack._engine.problem import Problem
+from nljack._engine.solution import Solution
+from nljack._geometry.factors import hessian_factors
+
+
+class Packing(NamedTuple):
+    """The entries (i, j), i <= j, that are kept of matrices of one `size`. Packed: (B, entries)."""
+
+    i: IntArray
+    j: IntArray
+    size: int
+
+    @staticmethod
+    def whole(size: int) -> "Packing":
+        """Return the packing that keeps every entry."""
+        i, j = np.triu_indices(size)
+        return Packing(i, j, size)
+
+    @property
+    def counts(self) -> FloatArray:
+        """How often each entry stands in the matrix."""
+        return np.where(self.i == self.j, 1.0, 2.0)
+
+    def traces(self, packed: FloatArray) -> FloatArray:
+        """Return the trace of each matrix."""
+        return packed @ (2 - self.counts)
+
+    def products(self, u: FloatArray) -> FloatArray:
+        """Return what a packed M is dotted with to give u'Mu, for each `u` (B, size)."""
+        return np.asarray(u[:, self.i] * u[:, self.j] * self.counts)
+
+    def times(self, packed: FloatArray, u: FloatArray) -> FloatArray:
+        """Return each M u."""
+        half, first = packed * self.counts / 2, self.size * np.arange(len(u))[:, None]
+        places = np.hstack([first + self.i, first + self.j]).ravel()
+        terms = np.hstack([half * u[:, self.j], half * u[:, self.i]]).ravel()
+        return np.asarray(np.bincount(places, terms, u.size), dtype=float).reshape(u.shape)
+
+    def unpacked(self, packed: FloatArray) -> FloatArray:
+        """Return the matrices (B, size, size)."""
+        whole = np.zeros((len(packed), self.size, self.size))
+        whole[:, self.i, self.j] = whole[:, self.j, self.i] = packed
+        return whole
+
+
+def block_basis(solution: Solution, blocks: Blocks) -> tuple[FloatArray, FloatArray, Packing]:
+    """Return a `root` and `q` as the solution's, whose axes each move one block or are shared.
+
+    They come from a QR factorisation that takes the blocks' own coefficients first.
+    """
+    problem, p = solution.problem, blocks.nparams
+    moving = ~(solution.tangent.held | solution.spare | solution.undetermined & ~solution.redundant)
+    shared = np.isin(np.arange(p), blocks.columns[0, blocks.own :])
+    order = np.append(np.flatnonzero(moving & ~shared), np.flatnonzero(moving & shared))
+    jacobian = problem.rows(solution.theta[None], 1)[1][0]
+    meet = np.zeros((p + 1, p + 1), dtype=bool)
+    meet[blocks.columns[:, :, None], blocks.columns[:, None]] = True
+    root = np.zeros((p, p))
+    root[np.ix_(order, order)] = np.linalg.inv(np.linalg.qr(jacobian[:, order], mode="r"))
+    root *= meet[:p, :p]  # the rest is rounding
+    i, j = np.nonzero(np.triu(meet[:p, :p]))
+    return root, jacobian @ root, Packing(i, j, p)
+
+
+def packed_hessians(
+    solution: Solution, root: FloatArray, packing: Packing
+) -> Iterator[tuple[slice, FloatArray]]:
+    """Yield runs of rows with their whitened Hessians in the basis `root`, packed."""
+
+    def of(part: Problem) -> FloatArray:
+        h, moves = hessian_factors(part, solution.theta, root)
+        packed = np.einsum("nme,nme->en", moves[..., packing.i], (h @ moves)[..., packing.j])
+        return part.weigh(packed).T
+
+    return solution.problem.runs(of, len(packing.i))

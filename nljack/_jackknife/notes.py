@@ -1,0 +1,78 @@
+"""Plain words on what undermines the jackknife of a fit."""
+
+import numpy as np
+
+from nljack._common import listing, warn
+from nljack._engine.solver import Outcome
+from nljack._fitted.context import Context
+from nljack._fitted.phrases import named
+from nljack._jackknife.exact import varies
+from nljack._jackknife.pseudovalues import REFITTED
+from nljack._search.labels import folds_reached
+from nljack.errors import InferenceWarning
+
+
+def fit_notes(context: Context, fits: Outcome) -> list[str]:
+    """Return notes on the fit itself, and on where its deletions end."""
+    notes = [caveat.text for caveat in context.caveats] + _bound_notes(context, fits)
+    return notes + _release_notes(context, fits) + _fold_notes(context, fits)
+
+
+def error_notes(context: Context, kind: str, grouped: bool) -> list[str]:
+    """Return notes on what the jackknife assumes of the errors; warn if the fit denies it."""
+    notes, recipe = [], context.recipe
+    if not grouped and (recipe.groups is not None or recipe.kind == "HAC"):
+        others = ", jackknife(groups=...)" * (recipe.groups is not None)
+        notes.append(
+            f"A jackknife of rows ignores cov_type={recipe.kind!r}, and assumes that the errors "
+            f"are independent. conf_int(){others} and f_test() do not."
+        )
+        warn(notes[0], InferenceWarning)
+    if varies(context.errors) and kind not in REFITTED:
+        notes.append(
+            f"kind={kind!r} holds the model of the errors at its estimate from all the data. "
+            "kind='exact' estimates it again in each refit."
+        )
+    return notes
+
+
+def _bound_notes(context: Context, fits: Outcome) -> list[str]:
+    """Return a note if deletions carry an estimate to a bound that the full fit is clear of."""
+    problem, theta = context.solution.problem, fits.theta[fits.converged]
+    reached = ((theta <= problem.lower) | (theta >= problem.upper)) & ~context.solution.tangent.held
+    if not reached.any():
+        return []
+    names = [context.spec.labels[j] for j in np.flatnonzero(reached.any(axis=0))]
+    return [
+        f"{reached.any(axis=1).sum():,} of the deletions take {listing(names)} to a bound or past "
+        "it. The jackknife assumes that an estimate can move freely, so its bias and standard "
+        "errors are unreliable here. Use conf_int(method='likelihood') on the fit."
+    ]
+
+
+def _release_notes(context: Context, fits: Outcome) -> list[str]:
+    """Return a note if deletions take an estimate off the bound that holds it in the full fit."""
+    solution = context.solution
+    left = solution.tangent.held & (fits.theta[fits.converged] != solution.theta)
+    if not left.any():
+        return []
+    names = named(context.spec.labels, np.asarray(left.any(axis=0)))
+    return [
+        f"{left.any(axis=1).sum():,} of the deletions take {names} off a bound. The rest stay on "
+        "it, so the standard error shown can be far too small. Use "
+        "conf_int(method='likelihood') on the fit."
+    ]
+
+
+def _fold_notes(context: Context, fits: Outcome) -> list[str]:
+    """Return a note if deletions end on a fold that the full fit is clear of."""
+    reached = folds_reached(context.solution, fits)
+    if not reached.any():
+        return []
+    names = named(context.spec.labels, np.asarray(reached.any(axis=0)))
+    return [
+        f"{reached.any(axis=1).sum():,} of the deletions take {names} to where the Jacobian is "
+        "singular, as for two equal rates. The jackknife assumes that an estimate moves smoothly, "
+        "so its bias and standard errors are unreliable here. Use conf_int(method='likelihood') on "
+        "the fit."
+    ]

@@ -1,0 +1,49 @@
+"""What the jackknife of a fit deletes: rows, or groups that are independent of each other."""
+
+import numpy as np
+import pandas as pd
+
+from nljack._binding import values
+from nljack._common import IntArray, listing
+from nljack._engine.whitening import Chain, Mixing
+from nljack._fitted.context import Context
+from nljack._types import ByRow
+from nljack.errors import InputError
+
+
+def units_of(context: Context, groups: ByRow | None) -> tuple[IntArray | None, pd.Index]:
+    """Return each row's group, or None to delete rows, and the labels of what is deleted."""
+    spec, terms = context.spec, context.spec.errors
+    if groups is None:
+        codes, labels = terms.codes, spec.index if terms.codes is None else terms.levels
+    else:
+        codes, labels = values.group_codes(values.row_labels(spec, groups), spec.index)
+        if terms.codes is not None and len(split := _split(terms.codes, codes)):
+            raise InputError(
+                f"These groups split the model's group(s) {listing(terms.levels[split])}, whose "
+                "rows may be dependent. Leave groups= out to delete the model's own, or pass "
+                "larger groups that keep each of them whole."
+            )
+    mixing = context.solution.problem.mixing
+    if mixing and _joins(mixing, np.arange(len(spec.index)) if codes is None else codes):
+        raise InputError(
+            "A jackknife deletes parts of the data that are independent, but correlation= ties "
+            f"{'the rows' if codes is None else 'these groups'} together. Use "
+            "conf_int(method='likelihood') or bootstrap(); or, if the data are several "
+            "independent series, give the model their groups=."
+        )
+    return codes, labels
+
+
+def _split(whole: IntArray, parts: IntArray) -> IntArray:
+    """Return the groups of `whole` whose rows lie in more than one of `parts`."""
+    one = np.zeros(whole.max() + 1, dtype=np.intp)
+    one[whole] = parts
+    return np.unique(whole[one[whole] != parts])
+
+
+def _joins(mixing: Mixing, codes: IntArray) -> bool:
+    """Whether rows of different groups are mixed."""
+    if isinstance(mixing, Chain):
+        return bool((codes[mixing.previous] != codes).any())
+    return bool(mixing.inverse[codes[:, None] != codes].any())

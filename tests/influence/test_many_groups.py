@@ -1,0 +1,143 @@
+"""Curvature and deletions under sub-models of many groups, against dense algebra; their memory."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+import nljack
+from nljack import NonlinearModel
+
+X = np.geomspace(0.02, 2, 8)
+EACH, CONTRASTS = {"V": "0 + C(g)", "K": "0 + C(g)"}, {"V": "C(g)", "K": "C(g)"}
+# The sub-models, whether the groups share an offset, and the options.
+DESIGNS = {
+    "separate": (EACH, False, {}),
+    "shared": (EACH, True, {"weights": "w"}),
+    "contrasts": (CONTRASTS, True, {}),
+    "series": (EACH, True, {"correlation": "ar1", "groups": "g"}),
+    "one series": (EACH, False, {"correlation": "ar1"}),
+    "on a bound": (EACH, True, {"bounds": {"c": (5, None)}}),
+}
+pytestmark = pytest.mark.filterwarnings("ignore::nljack.BoundWarning")
+
+
+class Dense:
+    """A fit of many Michaelis-Menten curves, with its whitened derivatives in closed form."""
+
+    def __init__(self, name, count=18):
+        submodels, shared, options = DESIGNS[name]
+        rng = np.random.default_rng(0)
+        g, x = np.repeat(np.arange(count), len(X)), np.tile(X, count)
+        y = 180 * x / (0.1 + x) + rng.normal(0, 4, len(x))
+        self.data = {"g": g, "x": x, "y": y, "w": 1 + x}
+        formula, start = "y ~ V*x/(K + x)" + " + c" * shared, {"V": 180, "K": 0.1}
+        self.model = NonlinearModel(formula, self.data, submodels=submodels, **options)
+        self.res = self.model.fit(start | ({"c": 6} if shared else {}))
+        self.name, self.count = name, count
+
+    def derivatives(self):
+        res, count, (g, x, _, w) = self.res, self.count, self.data.values()
+        design, theta = np.eye(count)[g], res.params.to_numpy()
+        if self.name == "contrasts":
+            design[:, 0] = 1
+        free = np.arange(len(theta) - (self.name == "on a bound"))
+        of_v, of_k = (design @ np.eye(count, len(free), k) for k in (0, count))
+        v, d = of_v @ theta[free], of_k @ theta[free] + x
+        z = (x / d)[:, None] * of_v - (v * x / d**2)[:, None] * of_k + (free == 2 * count)
+        cross = np.einsum("n,ni,nj->nij", -x / d**2, of_v, of_k)
+        h = cross + cross.swapaxes(1, 2) + np.einsum("n,ni,nj->nij", 2 * v * x / d**3, of_k, of_k)
+        lags = np.abs(np.subtract.outer(*[np.arange(len(x))] * 2))
+        cov = res.error_params.get("phi", 0.0) ** lags / (w if self.name == "shared" else 1)
+        white = np.linalg.inv(
+            np.linalg.cholesky(cov * ((g[:, None] == g) | (self.name != "series")))
+        )
+        return white @ z, np.tensordot(white, h, 1), white @ res.resid.to_numpy(), free
+
+
+def largest(faces):
+    def loss(u):
+        images = faces @ u
+        lengths, size = images @ u, u @ u
+        value = lengths @ lengths / size**2
+        return -np.log(value), -4 * (lengths @ images / (lengths @ lengths) - u / size)
+
+    starts = np.argsort(-np.square(faces).sum(axis=(0, 1)))[:6]
+    eye = np.eye(faces.shape[1]) + 0.01
+    return max(np.exp(-minimize(loss, eye[k], jac=True, tol=1e-9).fun / 2) for k in starts)
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_curvature(name):
+    case = Dense(name, 11)
+    (z, h, _, free), found, s = case.derivatives(), case.res.nonlinearity(), case.res.scale**0.5
+    q, r = np.linalg.qr(z)
+    root, p = np.linalg.inv(r), len(free)
+    h = root.T @ h @ root
+    within = np.tensordot(q.T, h, 1)
+    for faces, rms, most in (
+        (within, found.rms_parameter_effects, found.max_parameter_effects),
+        (h - np.tensordot(q, within, 1), found.rms_intrinsic, found.max_intrinsic),
+    ):
+        squares = 2 * np.square(faces).sum() + np.square(np.einsum("mjj->m", faces)).sum()
+        assert rms == pytest.approx(s * np.sqrt(squares / (p + 2)), rel=1e-8)
+        assert most == pytest.approx(s * np.sqrt(p) * largest(faces), rel=1e-6)
+    unit = root / np.linalg.norm(root, axis=1, keepdims=True)
+    skewness = -3 * s * np.einsum("am,mjk,aj,ak->a", unit, within, unit, unit)
+    assert_allclose(found.skewness.iloc[free], skewness, atol=1e-9)
+    assert_allclose(found.bias.iloc[free], -(s**2) / 2 * root @ np.einsum("mjj->m", within))
+
+
+@pytest.mark.parametrize("name", ["shared", "contrasts", "on a bound"])
+def test_one_step_deletions(name):
+    case = Dense(name)
+    (z, h, resid, free), res = case.derivatives(), case.res
+    rows = np.arange(len(z))
+    # Single rows; small clusters of two sizes; and clusters with more vectors than coefficients.
+    for groups in (rows, rows % 61, rows % 8):
+        for kind in ("newton", "linear"):
+            jack = res.jackknife(kind, groups=None if groups is rows else groups)
+            for k in (0, 5, groups.max()):
+                kept = groups != k
+                bend = np.tensordot(resid[kept], h[kept], 1) * (kind == "newton")
+                step = np.linalg.solve(z[kept].T @ z[kept] - bend, z[kept].T @ resid[kept])
+                assert_allclose((jack.replicates.loc[k] - res.params).iloc[free], step, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["exact", "newton", "linear"])
+def test_a_group_with_its_own_coefficients_cannot_be_deleted(kind):
+    with pytest.warns(nljack.RefitWarning, match="18 of 18 deletions failed"):
+        Dense("shared").res.jackknife(kind, groups="g")
+
+
+def test_exact_deletions():
+    case = Dense("contrasts")
+    replicates = case.res.jackknife().replicates
+    shift = np.sqrt(np.square(replicates - case.res.params).mean())
+    for i in (0, 77):
+        rest = {name: np.delete(column, i) for name, column in case.data.items()}
+        model = NonlinearModel("y ~ V*x/(K + x) + c", rest, submodels=CONTRASTS)
+        expected = model.fit(case.res.params, tol=1e-9).params
+        assert (np.abs(replicates.loc[i] - expected) <= 1e-5 * shift).all()
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda res: res.nonlinearity().max_intrinsic,
+        lambda res: res.jackknife("newton").bse,
+        lambda res: res.jackknife("linear", groups="x").summary(),
+        lambda res: res.jackknife().bse,
+    ],
+)
+def test_memory_is_far_below_a_matrix_for_each_row(job):
+    res = Dense("separate", 60).res
+    res.jackknife("linear", d=2, max_subsets=2).summary()  # imports what the jobs use
+    tracemalloc.start()
+    try:
+        job(res)
+        assert tracemalloc.get_traced_memory()[1] < res.nobs * 120**2 * 8 * 0.75
+    finally:
+        tracemalloc.stop()
