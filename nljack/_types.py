@@ -34,6 +34,7 @@ BootstrapInterval = Literal["percentile", "bca"]
 CoverageMethod = Literal["likelihood", "wald", JackknifeKind]
 ErrorLaw = Literal["normal", "t"]
 Singular = Literal["keep", "drop"]
+Perturbation = Literal["response", "weights"]
 LeverageKind = Literal["jacobian", "tangent"]
 Band = Literal["confidence", "prediction"]
 

@@ -22,6 +22,7 @@ from nljack._geometry import leverage
 from nljack._influence import plots
 from nljack._influence.design import DesignMoments, design_moments
 from nljack._influence.influence import Influence
+from nljack._influence.local import LocalInfluence, local_influence
 from nljack._influence.nonlinearity import Nonlinearity
 from nljack._intervals import comparisons, hypotheses
 from nljack._intervals.delta import DeltaResults
@@ -52,6 +53,7 @@ from nljack._types import (
     LeverageKind,
     LimitMethod,
     NewRows,
+    Perturbation,
     Selection,
 )
 from nljack.errors import InputError
@@ -335,7 +337,9 @@ class NLResults:
         self, method: IntervalMethod, kind: JackknifeKind | None, center: Center | None
     ) -> JackknifeResults | None:
         if check_choice("method", method, get_args(IntervalMethod)) == "jackknife":
-            groups = self._context.recipe.groups
+            groups, own = self._context.recipe.groups, self._context.spec.errors.codes
+            if groups is not None and own is not None and np.array_equal(groups, own):
+                groups = None  # the default, which keeps their labels
             return self.jackknife("exact" if kind is None else kind, groups=groups)
         if kind is not None or center is not None:
             raise InputError("kind= and center= go with method='jackknife'.")
@@ -456,18 +460,19 @@ class NLResults:
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> JackknifeResults:
-        """Estimate bias and variance by deleting rows.
+        """Estimate bias and variance by deleting rows, or the model's groups.
 
         Parameters
         ----------
         kind : {"exact", "linear", "weighted", "weighted-exact", "newton"}
             "exact" refits; "linear" takes one Gauss-Newton step and "newton" one Newton step.
             "weighted" and "weighted-exact" scale the linear and the exact deletions by
-            1 - leverage.
+            1 - leverage. Refits estimate the model of the errors again; single steps hold it.
         d : int
             Delete every subset of this many rows, or groups.
         groups : str, Series or array, optional
-            Delete whole groups. They count equally, whatever their sizes.
+            Delete whole groups; by default the model's, which others must not split. They count
+            equally, whatever their sizes.
         func : str, dict of str or callable, optional
             Jackknife this function of the parameters: an expression such as ``"a/b"``, several
             by name, or a function of the parameter Series.
@@ -810,6 +815,8 @@ class NLResults:
     def leverage(self, kind: LeverageKind = "jacobian") -> pd.Series:
         """Return how far each fitted value follows its own response.
 
+        Any `sd`, `correlation` and robust scale are held at their estimates.
+
         Parameters
         ----------
         kind : {"jacobian", "tangent"}
@@ -827,9 +834,8 @@ class NLResults:
         [0.41, 0.24, 0.18]
         """
         check_choice("kind", kind, get_args(LeverageKind))
-        return self._context.by_row(
-            self._cached(("leverage", kind), partial(leverage.leverage, self._solution, kind))
-        )
+        compute = partial(leverage.leverage, self._context.profiled, kind)
+        return self._context.by_row(self._cached(("leverage", kind), compute))
 
     def leverage_matrix(self, kind: LeverageKind = "jacobian") -> pd.DataFrame:
         """Return d(row's fitted value) / d(column's response); `kind` as for `leverage`.
@@ -851,7 +857,10 @@ class NLResults:
                 f"GB; the limit is {_LARGEST_MATRIX:,} rows. Use leverage() for its diagonal."
             )
         return pd.DataFrame(
-            leverage.leverage_matrix(self._solution, kind), index.copy(), index.copy(), copy=False
+            leverage.leverage_matrix(self._context.profiled, kind),
+            index.copy(),
+            index.copy(),
+            copy=False,
         )
 
     def get_influence(self) -> Influence:
@@ -865,6 +874,28 @@ class NLResults:
         <Influence of 15 rows; largest Cook's distance 0.205, at 1>
         """
         return self._cached(("influence",), partial(Influence, self._context))
+
+    def local_influence(self, perturb: Perturbation = "response") -> LocalInfluence:
+        """Return the small change to all the rows at once that moves the fit most (Cook, 1986).
+
+        Parameters
+        ----------
+        perturb : {"response", "weights"}
+            Add to the responses, in their own units, or multiply the weights.
+
+        Returns
+        -------
+        LocalInfluence
+            With `curvature`, `direction`, `by_row` and `plot()`.
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
+        >>> res.local_influence("weights").by_row.head(3).round(2).tolist()
+        [0.01, 0.55, 0.04]
+        """
+        return local_influence(self._context, perturb)
 
     def nonlinearity(self, alpha: float = 0.05) -> Nonlinearity:
         """Return curvatures, Box's bias and Hougaard's skewness; `alpha` sets the limit.

@@ -1,4 +1,4 @@
-"""The figures of residuals and leverage."""
+"""The figures of residuals, leverage and local influence."""
 
 from __future__ import annotations
 
@@ -65,11 +65,38 @@ def plot_leverage(tangent: pd.Series, jacobian: pd.Series, nparams: int, ax: Axe
     if (top > 0.8).any():
         name(ax.axhline(1, **GUIDE | {"linestyle": ":"}), "1 (superleverage above)")
     ax.update_datalim([(0, 0), (0, high)])
-    step = min(s * 10**k for k in range(12) for s in (1, 2, 5) if 12 * s * 10**k >= n)
-    ticks = [one_line(label) for label in index[::step]]
-    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(ticks)) > 48 else {}
-    ax.set_xticks(rows[::step], ticks, **slant, **PLAIN)
+    _row_ticks(ax, index)
     describe(ax, "Row", "Leverage", lost=not_finite(*both))
     legend(ax, n)
     label_rows(ax, rows, top, index, np.where(top > min(high, 1), top, np.nan), FLAGGED)
     return figure
+
+
+def plot_local_influence(
+    direction: pd.Series, by_row: pd.Series, curvature: float, what: str, ax: Axes | None
+) -> Figure:
+    """Draw both in row order, and label the rows beyond twice the usual size."""
+    figure, axes = panels(2 if ax is None else 1, ax)
+    n, index = len(direction), direction.index
+    rows, worst, alone = floats(np.arange(n)), floats(direction), floats(by_row)
+    views = [
+        (f"Worst change in the {what} (curvature {curvature:.3g})", "Direction", worst, n**-0.5),
+        ("Each row changed alone", "Curvature", alone, float(alone.mean())),
+    ]
+    for panel, (title, ylabel, y, usual) in zip(axes, views, strict=False):
+        points(panel, rows, y)
+        for side in (1, -1)[: 1 + (y is worst)]:
+            panel.axhline(2 * side * usual, **GUIDE)
+        _row_ticks(panel, index)
+        describe(panel, "Row", ylabel, title, not_finite(y))
+        size = np.abs(y)
+        label_rows(panel, rows, y, index, np.where(size > 2 * usual, size, np.nan), FLAGGED)
+    return figure
+
+
+def _row_ticks(ax: Axes, index: pd.Index) -> None:
+    n = len(index)
+    step = min(s * 10**k for k in range(12) for s in (1, 2, 5) if 12 * s * 10**k >= n)
+    ticks = [one_line(label) for label in index[::step]]
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(ticks)) > 48 else {}
+    ax.set_xticks(np.arange(0, n, step), ticks, **slant, **PLAIN)

@@ -75,6 +75,8 @@ def of_the_plain_fit():
     for kind in ("residual", "case", "wild", "parametric"):
         makers[f"{kind} bootstrap"] = lambda kind=kind: res.bootstrap(kind, 40, 0)
         makers[f"{kind} of func"] = lambda kind=kind: res.bootstrap(kind, 40, 0, func=half_life)
+    if hasattr(res, "local_influence"):
+        makers["local influence"] = res.local_influence
     return makers | {
         "pairs": lambda: res.jackknife(d=2, max_subsets=20),
         "groups": lambda: res.jackknife(groups="g"),
