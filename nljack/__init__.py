@@ -5,6 +5,7 @@ good. Every module and package other than `nljack.datasets` and `nljack.errors` 
 """
 
 from nljack import datasets
+from nljack._collection.collection import FitCollection
 from nljack._intervals.region import ConfidenceRegion
 from nljack._jackknife.of_statistic import jackknife
 from nljack._jackknife.results import JackknifeResults
@@ -37,6 +38,7 @@ __all__ = [
     "ConfidenceRegion",
     "ConvergenceWarning",
     "DataError",
+    "FitCollection",
     "FitError",
     "FormulaError",
     "IdentifiabilityWarning",

@@ -9,6 +9,8 @@ import pandas as pd
 from nljack._binding import values
 from nljack._binding.posing import problem_of
 from nljack._binding.specification import Specification
+from nljack._collection.collection import FitCollection
+from nljack._collection.fitting import fit_by
 from nljack._common import (
     FloatArray,
     Seed,
@@ -235,14 +237,7 @@ class NonlinearModel:
         >>> model.fit().params.round(3).to_dict()
         {'a': 58.607, 'k': 0.04}
         """
-        undamped = check_choice("method", method, get_args(FitMethod)) == "gauss-newton"
-        if tol is not None and not check_number("tol", tol) > 0:
-            raise InputError(
-                f"tol must be above 0, not {tol!r}. Leave it unset for full precision."
-            )
-        options = search.Options(
-            undamped, None if maxiter is None else check_count("maxiter", maxiter, 0), tol
-        )
+        options = _options(method, maxiter, tol)
         spec, cov_kwds = cov_options.without_missing_groups(self._spec, cov_kwds)
         model = self if spec is self._spec else self._of(spec)
         choices = fitting.Choices(cov_type, cov_kwds, use_t, loss, loss_kwds, reml)
@@ -261,6 +256,60 @@ class NonlinearModel:
         context = fitting.fit(self._spec, self._problem, start, options, how, rng)
         context.warn_of_caveats()
         return NLResults(self, context)
+
+    def fit_by(
+        self,
+        by: ByRow | Sequence[str],
+        start_params: ByParameter | None = None,
+        *,
+        method: FitMethod = "lm",
+        cov_type: CovType | None = None,
+        cov_kwds: Mapping[str, object] | None = None,
+        use_t: bool | None = True,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        rng: Seed = 0,
+        loss: LossKind = "squares",
+        loss_kwds: Mapping[str, object] | None = None,
+        reml: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> FitCollection:
+        """Fit the curve separately to the rows of each well, subject or other label.
+
+        Parameters
+        ----------
+        by : str, list of str, Series or array
+            A column, several, or a label for each row.
+        start_params, method, cov_type, cov_kwds, use_t, maxiter, tol, rng, loss, loss_kwds, reml
+            As in `fit`, for every curve.
+        n_jobs : int, optional
+            Workers, through joblib; -1 for all. The result is the same for any number.
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or notebook.
+
+        Returns
+        -------
+        FitCollection
+
+        Warns
+        -----
+        ConvergenceWarning, IdentifiabilityWarning, BoundWarning, InferenceWarning
+            Once, if any curve has a status other than "converged".
+
+        Examples
+        --------
+        >>> from nljack import NonlinearModel, datasets
+        >>> data = datasets.load("patients").data.assign(ward=list("pqq") * 5)
+        >>> NonlinearModel("y ~ a*exp(-k*x)", data).fit_by("ward").params.round(3)
+                   a     k
+        ward
+        p     57.480  0.04
+        q     59.842  0.04
+        """
+        choices = fitting.Choices(cov_type, cov_kwds, use_t, loss, loss_kwds, reml)
+        options, runner = _options(method, maxiter, tol), Runner(n_jobs, progress)
+        return FitCollection(fit_by(self._spec, by, start_params, options, choices, rng, runner))
 
     def predict(self, params: ByParameter, exog: NewRows | None = None) -> pd.Series:
         """Return the curve at given parameters.
@@ -411,6 +460,15 @@ class NonlinearModel:
             rng=rng,
         )
         return simulation.coverage(spec, self._problem, truth, how, request, runner)
+
+
+def _options(method: FitMethod, maxiter: int | None, tol: float | None) -> search.Options:
+    undamped = check_choice("method", method, get_args(FitMethod)) == "gauss-newton"
+    if tol is not None and not check_number("tol", tol) > 0:
+        raise InputError(f"tol must be above 0, not {tol!r}. Leave it unset for full precision.")
+    return search.Options(
+        undamped, None if maxiter is None else check_count("maxiter", maxiter, 0), tol
+    )
 
 
 def _unpickle(data: bytes, functions: Functions) -> NonlinearModel:

@@ -9,8 +9,11 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS
 sys.path.append(str(Path(__file__).parents[1] / "support"))  # problems that the tests use too
 
 import fitting
+import many_curves
 import speed
 
 speed.main()
 print()
 fitting.main()
+print()
+many_curves.main()

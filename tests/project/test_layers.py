@@ -9,7 +9,7 @@ import nljack
 
 PACKAGE = Path(nljack.__file__).parent
 LAYERS = [
-    *("__init__", "model", "results"),
+    *("__init__", "model", "_collection", "results"),
     *("_storage", "_simulation", "_jackknife", "_prediction", "_intervals", "_influence"),
     *("_fitted", "_display", "_binding", "_noise", "_search", "_geometry", "_engine", "_formula"),
     *("datasets", "_plain", "_statsmodels", "_distributions", "_types", "_common", "errors"),
@@ -17,6 +17,7 @@ LAYERS = [
 # Beside the rooms that hold nothing else, these files hold the mathematics of theirs.
 ON_ARRAYS = {
     **dict.fromkeys(("_formula", "_engine", "_geometry", "_search", "_noise"), "*"),
+    "_collection": "blocks trials together labels",
     "_fitted": "covariance goodness wald_misses",
     "_influence": "moments",
     "_intervals": "points walk limits contour",

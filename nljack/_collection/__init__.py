@@ -1,0 +1,1 @@
+"""Many curves at once: one independent fit for each value of a column."""

@@ -1,0 +1,99 @@
+"""Curves of like length, side by side as one batch for the solver."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from nljack._common import BoolArray, FloatArray, IntArray, row_dots
+from nljack._engine.problem import Batch, Problem
+from nljack._formula.mean import Mean
+
+# Curves are padded to at most this many times their length, unless the block would hold fewer
+# numbers than this: then another pass of the solver costs more than the padding does.
+_MOST_PADDING, _SMALL = 1.5, 30_000
+# Curves times rows in a block: some tens of megabytes, and a fraction of a second.
+_LARGE = 250_000
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """B curves of up to n rows. A shorter one repeats its last row, with a weight of 0."""
+
+    curves: IntArray  # their places in the collection
+    nobs: IntArray
+    problem: Problem  # of the longest
+    y: FloatArray
+    root_weights: FloatArray
+    columns: dict[str, FloatArray]  # (B, n), for those in which the curves differ
+
+    def take(self, which: IntArray) -> "Block":
+        """Return some of the curves."""
+        columns = {name: v[which] for name, v in self.columns.items()}
+        y, weights = self.y[which], self.root_weights[which]
+        return Block(self.curves[which], self.nobs[which], self.problem, y, weights, columns)
+
+    @cached_property
+    def size(self) -> FloatArray:
+        """The length of each weighted response, or 1 if it has none."""
+        white = self.y * self.root_weights
+        size = np.sqrt(row_dots(white, white))
+        return np.where((size > 0) & np.isfinite(size), size, 1.0)
+
+    @cached_property
+    def batch(self) -> Batch:
+        """The curves with their residuals in units of `size`.
+
+        A batch has one idea of rounding, which would otherwise be that of its largest curve.
+        """
+        unit = np.full(self.problem.nobs, self.problem.nobs**-0.5)
+        problem = replace(self.problem, y=unit, root_weights=None)
+        return Batch(problem, self.y, self.root_weights / self.size[:, None], columns=self.columns)
+
+    @cached_property
+    def variation(self) -> FloatArray:
+        """The sum of squares about each curve's weighted mean, in the units of `batch`."""
+        weights = np.square(self.root_weights)
+        level = row_dots(weights, self.y) / weights.sum(axis=1)
+        centred = (self.y - level[:, None]) * self.root_weights / self.size[:, None]
+        return row_dots(centred, centred)
+
+    @cached_property
+    def mean(self) -> Mean:
+        """The mean of all the curves, each on its own columns."""
+        return self.problem.mean.with_inputs(self.columns)
+
+    def residuals(self, theta: FloatArray) -> FloatArray:
+        """Return the weighted residuals (B, n), in the data's units."""
+        return (self.y - self.mean.values(theta)) * self.root_weights
+
+    def jacobians(self, theta: FloatArray) -> FloatArray:
+        """Return the weighted Jacobians (B, n, p), in the data's units."""
+        return self.mean.derivatives(theta, 1)[1] * self.root_weights[:, :, None]
+
+
+def blocks(problem: Problem, order: IntArray, counts: IntArray, wanted: BoolArray) -> list[Block]:
+    """Return the `wanted` curves in blocks. `order` lists the rows, `counts` for each in turn."""
+    starts = np.cumsum(counts) - counts
+    curves = np.flatnonzero(wanted)
+    curves, found = curves[np.argsort(counts[curves], kind="stable")], []
+    while len(curves):
+        lengths = counts[curves[: max(_LARGE // counts[curves[0]], 1)]]
+        fits = lengths <= _MOST_PADDING * lengths[0]
+        fits |= lengths * np.arange(1, len(lengths) + 1) <= _SMALL
+        these, curves = curves[: fits.sum()], curves[fits.sum() :]
+        found.append(_block(problem, order, these, starts[these], counts[these]))
+    return found
+
+
+def _block(
+    problem: Problem, order: IntArray, curves: IntArray, starts: IntArray, nobs: IntArray
+) -> Block:
+    places = np.arange(nobs[-1])
+    rows = order[starts[:, None] + np.minimum(places, nobs[:, None] - 1)]
+    weights = (places < nobs[:, None]).astype(float)
+    if problem.root_weights is not None:
+        weights *= problem.root_weights[rows]
+    columns = {name: v[rows] for name, v in problem.mean.inputs.items() if np.ndim(v)}
+    own = {name: v for name, v in columns.items() if (v != v[0]).any()}
+    return Block(curves, nobs, problem.take(rows[-1]), problem.y[rows], weights, own)

@@ -1,0 +1,223 @@
+"""The rows of a model, divided among its curves."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nljack._binding.cells import clean_name
+from nljack._binding.specification import Specification
+from nljack._binding.table import Table
+from nljack._binding.vectors import distinct_cells
+from nljack._common import BoolArray, IntArray, in_turn, listing, rows_phrase
+from nljack.errors import DataError, InputError
+
+
+class Part(NamedTuple):
+    """All that one curve's model takes from its own rows."""
+
+    data: pd.DataFrame
+    weights: object
+    errors: Mapping[str, object]
+    excluded: BoolArray | None
+
+
+class Template(NamedTuple):
+    """All that the curves' models share."""
+
+    formula: str
+    options: Mapping[str, object]
+    missing: str
+    labelled: bool
+
+    def on(self, part: Part) -> Specification:
+        """Return the model of one curve."""
+        return Specification(
+            self.formula,
+            part.data,
+            part.weights,
+            {**self.options, **part.errors},
+            self.missing,
+            part.excluded,
+            rebuilt=True,
+            labelled=self.labelled,
+        )
+
+
+class Curves:
+    """A model, and for each row of its table the position of its curve among `labels`."""
+
+    def __init__(
+        self, spec: Specification, codes: IntArray, labels: pd.Index, columns: list[str]
+    ) -> None:
+        self.spec, self.codes, self.labels = spec, codes, labels
+        self.columns = columns  # that hold the labels, if they were given by name
+        self.sizes = np.bincount(codes, minlength=len(labels))
+        self.nobs = np.bincount(codes[spec.kept], minlength=len(labels))
+
+    @staticmethod
+    def of(spec: Specification, by: object) -> "Curves":
+        """Return the curves that a `by` argument tells apart."""
+        table, names = spec.table, _names(spec.table, by)
+        if len(set(names)) < len(names):
+            raise InputError(f"by names a column twice, in {names!r}.")
+        keys = [_levels(table, name) for name in names] or [_levels(table, by)]
+        codes, labels = _factorised(keys, names or [getattr(by, "name", None)])
+        curves = Curves(spec, codes, labels, names)
+        absent = curves.unlabelled[codes]
+        if absent.all() or (absent.any() and spec.missing == "raise"):
+            raise DataError(
+                f"by is missing in {rows_phrase(table.index[absent])}. Give those rows a label"
+                f"{'' if absent.all() else ', or use missing=' + repr('drop')}."
+            )
+        return curves
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def unlabelled(self) -> BoolArray:
+        """Which entries gather rows whose label is missing."""
+        levels = (self.labels.get_level_values(k).isna() for k in range(self.labels.nlevels))
+        return np.asarray(np.any(list(levels), axis=0))
+
+    @cached_property
+    def order(self) -> IntArray:
+        """The positions among the rows in use, curve after curve."""
+        return np.argsort(self.codes[self.spec.kept], kind="stable")
+
+    @cached_property
+    def _ends(self) -> tuple[IntArray, IntArray]:
+        return np.cumsum(self.sizes), np.cumsum(self.nobs)
+
+    @cached_property
+    def _table_order(self) -> IntArray:
+        return self.order if self.spec.kept.all() else np.argsort(self.codes, kind="stable")
+
+    def rows(self, k: int) -> IntArray:
+        """Return the rows of the table that belong to curve `k`."""
+        return self._table_order[self._ends[0][k] - self.sizes[k] : self._ends[0][k]]
+
+    def used(self, k: int) -> IntArray:
+        """Return its positions among the rows in use."""
+        return self.order[self._ends[1][k] - self.nobs[k] : self._ends[1][k]]
+
+    def named(self, which: BoolArray | IntArray | list[int]) -> str:
+        """Return "curve 'a'" or "curves 1, 2, 3 and 7 more"."""
+        labels = self.labels[which]
+        return f"curve{'s' * (len(labels) > 1)} {listing(labels, 3)}"
+
+    def position(self, label: object) -> int | None:
+        """Return the position of the curve with this label, if there is one."""
+        try:
+            return self._positions.get(label)
+        except TypeError:  # not hashable
+            return None
+
+    @cached_property
+    def _positions(self) -> dict[object, int]:
+        return {label: k for k, label in enumerate(self.keys)}
+
+    @cached_property
+    def keys(self) -> list[Any]:
+        """The labels, as Python's objects."""
+        return list(self.labels.tolist())
+
+    def codes_of(self, table: Table) -> IntArray:
+        """Return the curve of each row of a table that has the `columns`, or -1."""
+        codes, labels = _factorised([_levels(table, name) for name in self.columns], self.columns)
+        return np.take([self._positions.get(label, -1) for label in labels.tolist()], codes)
+
+    @cached_property
+    def template(self) -> Template:
+        """What the curves' models share."""
+        spec, shared = self.spec, ("bounds", "fixed", "submodels", "functions")
+        options = {name: getattr(spec, name) for name in shared}
+        return Template(spec.formula, options, spec.missing, spec.table.labelled)
+
+    @cached_property
+    def _whole(self) -> Part:
+        spec = self.spec
+        weights = spec.weights_column or spec.all_weights
+        return Part(spec.table.as_frame(), weights, spec.errors.options, spec.excluded)
+
+    @cached_property
+    def _without_group(self) -> BoolArray:
+        return self.spec.errors.gaps["groups"]
+
+    def is_one_group(self, k: int) -> bool:
+        """Whether the model has groups, and curve `k` lies within one of them."""
+        groups = self.spec.errors.codes
+        return groups is not None and len(np.unique(groups[self.used(k)])) == 1
+
+    @in_turn
+    def part(self, k: int) -> Part:
+        """Return what curve `k` has of its own."""
+        whole, rows = self._whole, self.rows(k)
+        errors = {name: _on_rows(value, rows) for name, value in whole.errors.items()}
+        excluded = _on_rows(whole.excluded, rows)
+        if self.is_one_group(k):
+            errors["groups"] = None
+            if (absent := self._without_group[rows]).any():
+                excluded = absent if excluded is None else absent | excluded
+        return Part(whole.data.iloc[rows], _on_rows(whole.weights, rows), errors, excluded)
+
+
+def _on_rows(argument: Any, rows: IntArray) -> Any:
+    """Return a name as it is, and a vector or a matrix on some of the rows."""
+    if isinstance(argument, pd.Series):
+        return argument.iloc[rows]
+    if isinstance(argument, np.ndarray):
+        return argument[np.ix_(*[rows] * argument.ndim)]
+    return argument
+
+
+def _names(table: Table, by: object) -> list[str]:
+    """Return the columns that `by` names; none if it holds a label for each row."""
+    if isinstance(by, str):
+        return [by]
+    if not isinstance(by, list | tuple) or not all(isinstance(name, str) for name in by):
+        return []
+    return list(by) if len(by) != len(table) or all(name in table for name in set(by)) else []
+
+
+@in_turn
+def _factorised(
+    keys: list[tuple[IntArray, pd.Index]], names: list[Any]
+) -> tuple[IntArray, pd.Index]:
+    """Return 0, 1, ... for each row, and the labels in order. Missing ones come last."""
+    codes = np.zeros(len(keys[0][0]), dtype=np.intp)
+    for own, level in keys:
+        codes = codes * (len(level) + 1) + np.where(own < 0, len(level), own)
+        codes = pd.factorize(codes, sort=True)[0] if len(keys) > 1 else codes
+    example = np.empty(codes.max() + 1, dtype=np.intp)
+    example[codes] = np.arange(len(codes))
+    if len(keys) > 1:
+        levels, places = [level for _, level in keys], [own[example] for own, _ in keys]
+        return codes, pd.MultiIndex(levels, places, names=names)
+    if len(example) > len(level):
+        level = pd.Index([*level, np.nan], dtype=object, tupleize_cols=False)
+    return codes, level.rename(names[0])
+
+
+@in_turn
+def _levels(table: Table, key: object) -> tuple[IntArray, pd.Index]:
+    """Return each row's place among the labels, or -1, and those in order.
+
+    Unlike a level of a sub-model, a well that is called "01" does not become a number.
+    """
+    values, subject = table._argument(key, "by")
+    codes, cells = distinct_cells(values, subject)
+    if values.dtype.kind == "O":
+        cells = [clean_name(cell) or None if isinstance(cell, str) else cell for cell in cells]
+    seen = np.flatnonzero(np.bincount(codes[codes >= 0], minlength=len(cells)))
+    labels = pd.Index(cells, tupleize_cols=False)[seen]
+    try:
+        places, levels = labels.factorize(sort=not isinstance(values, pd.Categorical))
+    except TypeError:  # labels of mixed types have no order
+        places, levels = labels.factorize()
+    recoded = np.full(len(cells) + 1, -1)  # The last entry serves code -1.
+    recoded[seen] = places
+    return recoded[codes], levels
