@@ -6,10 +6,13 @@ from nljack._binding.error_terms import PHI, ErrorTerms
 from nljack._common import listing, rows_phrase
 from nljack._fitted.search_notes import Caveat
 from nljack._noise.estimate import FittedNoise
+from nljack._noise.structure import Serial
 from nljack.errors import BoundWarning, ConvergenceWarning
 
 # Errors that take this share of all the rows to forget their past are as good as a random walk.
 _LONGEST_MEMORY = 0.5
+# Standard deviations that are this far apart, and have not settled, are running off.
+_LOPSIDED = 1e3
 # A row with less weight than this is named; under normal errors one in 1,000 to 100,000 has.
 _SET_ASIDE = 0.3
 _WRONG_CURVE = "That often means that the curve is wrong: look at plot_fit() and the residuals."
@@ -27,38 +30,55 @@ def method(errors: FittedNoise | None, weighted: bool) -> str:
 
 
 def caveats(terms: ErrorTerms, errors: FittedNoise | None) -> list[Caveat]:
-    """Return a caveat if a parameter of the errors ran off, or to an edge that spoils the fit."""
+    """Return a caveat if a parameter of the errors ran to an edge that spoils the fit."""
     if errors is None or errors.whitened.is_exact:
         return []
-    if serial := terms.structure.serial:
-        rho = errors.gamma[-1]
-        link, (_, most) = abs(rho) ** serial.usual_steps, serial.limits
-        if abs(rho) >= most or 1 / (1 - link) > _LONGEST_MEMORY * errors.base.nobs:
-            text = (
-                f"The correlation {PHI!r} ran to its edge: neighbouring errors are correlated by "
-                f"{np.sign(rho) * link:.3f}, so the standard errors mean little. {_WRONG_CURVE}"
-            )
-            return [Caveat(text, BoundWarning)]
-    if not errors.astray:
+    serial = terms.structure.serial
+    if serial and abs(errors.gamma[-1]) >= serial.limits[1]:
+        return [Caveat(_too_correlated(errors, serial, "ran to"), BoundWarning)]
+    if not _is_lopsided(errors):
         return []
     text = (
-        f"The estimate of {listing(terms.names)} for the errors did not settle, but ran towards an "
-        f"edge, so the weights and standard errors should not be trusted. {_WRONG_CURVE} "
+        f"The estimate of {listing(terms.names)} for the errors ran to an edge where a few rows "
+        f"have nearly all the weight, so the fit should not be trusted. {_WRONG_CURVE} "
         "Otherwise try a simpler sd."
     )
     return [Caveat(text, ConvergenceWarning)]
 
 
+def _is_lopsided(errors: FittedNoise) -> bool:
+    factor = errors.whitening.factor
+    return errors.astray and factor is not None and not factor.max() < _LOPSIDED * factor.min()
+
+
+def _too_correlated(errors: FittedNoise, serial: Serial, place: str) -> str:
+    link = np.sign(errors.gamma[-1]) * abs(errors.gamma[-1]) ** serial.usual_steps
+    return (
+        f"The correlation {PHI!r} {place} its edge: neighbouring errors are correlated by "
+        f"{link:.3f}, so the rows say little about the level of the curve. {_WRONG_CURVE}"
+    )
+
+
 def remarks(terms: ErrorTerms, errors: FittedNoise | None) -> list[str]:
-    """Return notes on harmless edges, and on rows that a loss has set aside."""
+    """Return notes on less harmful edges, and on rows that a loss has set aside."""
     if errors is None or errors.whitened.is_exact:
         return []
     found = []
+    if (serial := terms.structure.serial) and (rho := abs(errors.gamma[-1])) < serial.limits[1]:
+        memory = 1 / (1 - rho**serial.usual_steps)
+        if memory > _LONGEST_MEMORY * errors.base.nobs:
+            found.append(_too_correlated(errors, serial, "is near"))
     at_zero = (errors.gamma == 0) & terms.structure.on_bounds(errors.gamma)
     if names := [terms.names[j] for j in np.flatnonzero(at_zero)]:
         found.append(
             f"The estimate of {listing(names)} for the errors is at its edge of 0, so the data "
             "show no need for it; unless the curve is wrong."
+        )
+    elif errors.astray and not _is_lopsided(errors):
+        found.append(
+            f"The estimate of {listing(terms.names)} for the errors ran to an edge, where the data "
+            "no longer tell one value from another. Either sd has a parameter too many, or the "
+            "curve is wrong."
         )
     if len(far := np.flatnonzero(errors.weights < _SET_ASIDE)):
         found.append(

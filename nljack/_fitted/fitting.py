@@ -127,7 +127,9 @@ def fit(
         try:
             found, errors = noise_fit.fit(how.noise, found, start, options, rng)
         except noise_fit.UndefinedSpreadError as error:
-            raise spec.errors.undefined_spread(spec.index[error.rows]) from None
+            refusal = spec.errors.undefined_spread(spec.index[error.rows])
+            doubt = " But the curve may be to blame: least squares did not converge."
+            raise DataError(str(refusal) + doubt * bool(found.status)) from None
     context = Context(spec, found, how.recipe, errors)
     if how.implied:
         return cov_options.defined(context)

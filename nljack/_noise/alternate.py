@@ -20,6 +20,10 @@ from nljack._noise.scales import Rule, clipped_variance
 from nljack._noise.structure import Structure
 
 MOST_ROUNDS = 100
+# Parameters of the errors that find no maximum in this many rounds on end stay where they are.
+_ROUNDS_ASTRAY = 10
+# Extra iterations for a straggler in each round: among many variants, and for a fit on its own.
+_PATIENCE, _PATIENCE_ALONE = 30, 200
 # Under a loss, the spread and correlation see no residual as larger than this many scales.
 _CLIP = 2.5
 # How far a round's step may be shortened or stretched, when the steps swing or creep.
@@ -131,13 +135,15 @@ class Round:
         size = np.median(np.abs(whitening(self.batch.problem.weigh(self.fitted))), axis=1)
         return np.asarray(np.maximum(found, _LEAST_SCALE * size + 1e-150))
 
-    def estimate(self, tol: float) -> tuple[State, BoolArray]:
-        """Return the state with the errors estimated, and where their estimate went astray."""
-        state, astray = self.state, np.zeros(len(self.resid), dtype=bool)
-        if self.noise.structure.size and not self.noise.held:
+    def estimate(self, tol: float, lost: BoolArray) -> tuple[State, BoolArray]:
+        """Return the state with the errors estimated, and which went astray or were `lost`."""
+        state, astray, which = self.state, lost.copy(), np.flatnonzero(~lost)
+        if self.noise.structure.size and not self.noise.held and len(which):
+            likelihood = self.likelihood().take(which) if lost.any() else self.likelihood()
             # The last Newton step squares the error.
-            found = self.likelihood().maximise(state.gamma, np.sqrt(tol) / 10)
-            state, astray = state._replace(gamma=found.theta), ~found.converged
+            found = likelihood.maximise(state.gamma[which], np.sqrt(tol) / 10)
+            state = state._replace(gamma=state.gamma.copy())
+            state.gamma[which], astray[which] = found.theta, ~found.converged
         if self.noise.rule and self.noise.rule.scale != "held":
             whitening = self.noise.structure.whitening(state.gamma, self.fitted)
             state = state._replace(scale=self.scales(whitening))
@@ -161,21 +167,22 @@ def alternate(
     out = Settled(State._make(map(np.array, start)), np.full(size, np.inf), status, status < 0)
     left, state, pace = np.arange(size), start, _Pace(size)
     settings = Settings(tol=min(np.sqrt(effort.tol) / 10, 1e-4), near=True)
+    strays, patience = np.zeros(size, dtype=np.intp), _PATIENCE if size > 1 else _PATIENCE_ALONE
     with np.errstate(all="ignore"):
         for _ in range(effort.rounds if size else 0):
             here = Round(noise, batch, state, free)
-            new, astray = here.estimate(effort.tol)
+            new, astray = here.estimate(effort.tol, strays[left] >= _ROUNDS_ASTRAY)
+            strays[left] = (strays[left] + 1) * astray
             whitening = whitening_at(noise, new, here.fitted)
-            found = solve(batch.whitened(whitening), new.theta, free, settings, patience=30)
+            found = solve(batch.whitened(whitening), new.theta, free, settings, patience=patience)
             out.state.put(left, new._replace(theta=found.theta))
             out.ssr[left], out.astray[left] = found.ssr, astray
             if trace:
                 trace(found.theta[0], found.ssr[0])
             move = _move(here, whitening, found)
             still = row_dots(move, move) <= effort.tol**2 + _rounding(here, whitening, found)
-            if (
-                noise.rule and noise.structure.size and not noise.held
-            ):  # then the errors take rounds of their own
+            # Under a loss the errors take rounds of their own.
+            if noise.rule and noise.structure.size and not noise.held:
                 still &= np.abs(new.scale / state.scale - 1) <= np.sqrt(effort.tol) / 100
             # A first round may start too far away, but a curve that keeps running off is lost.
             failed = (found.status > Status.SINGULAR) & (pace.rounds > 2) | np.isinf(found.ssr)

@@ -57,7 +57,9 @@ def fit(
     if second and (found.status or second.solution.ssr < held.ssr - _REAL_GAIN * held.scale):
         again = _Attempt(noise, base, second.solution.theta, options, rng)
         found = again if again.is_better_than(found) else found
-    return found.as_fit(second or first), found.errors
+    # Only a rival under the same whitening has a sum of squares to compare.
+    same = second and found.errors.solution is held and not noise.rule
+    return found.as_fit(second or first, second.rival if second and same else None), found.errors
 
 
 def _unswayed(problem: Problem, points: FloatArray, rng: np.random.Generator) -> FloatArray:
@@ -125,7 +127,7 @@ class _Attempt:
 
         return rank(self) < rank(other)
 
-    def as_fit(self, searched: search.Fit) -> search.Fit:
+    def as_fit(self, searched: search.Fit, rival: search.Rival | None = None) -> search.Fit:
         """Return the fit, with what a search of the same data found beside it."""
         solution, status = self.errors.solution, self.status
         if status <= Status.SINGULAR:
@@ -133,9 +135,6 @@ class _Attempt:
             redundancies = searched.solution.spare.sum() * (searched.status == Status.CONVERGED)
             status = Status.SINGULAR if solution.spare.sum() > redundancies else Status.CONVERGED
         capped = self.capped and status == Status.ITERATION_LIMIT
-        rival = searched.rival
-        if rival and not np.isclose(searched.solution.ssr, solution.ssr, rtol=_REAL_GAIN):
-            rival = None  # its sum of squares is on another scale
         return search.Fit(
             solution, status, np.array(self.history), capped, searched.abandoned, rival
         )

@@ -15,6 +15,8 @@ S_TUNING = 1.54764
 # The median of |normal|, rounded as in R's nlrob.
 MEDIAN_SIZE = 0.6745
 _MOST_STEPS, _SOLVED = 200, 1e-12
+# In medians. Any further residual counts the same, and its square might overflow.
+_FARTHEST = 1e50
 
 
 class Rule(NamedTuple):
@@ -61,8 +63,9 @@ def _corner(resid: FloatArray, counts: FloatArray, total: FloatArray, bisquare: 
     The sum is concave in 1 / c^2, so Newton's steps from 0 rise steadily to the root. If too many
     residuals are 0 there is none, and c is 0.
     """
-    size = np.abs(resid).max(axis=1, keepdims=True, initial=1e-300)
-    squares, x = np.square(resid / size), np.zeros(len(resid))
+    size = np.median(np.abs(resid), axis=1, keepdims=True)
+    size = np.where(size > 0, size, np.abs(resid).max(axis=1, keepdims=True, initial=1e-300))
+    squares, x = np.square(np.minimum(np.abs(resid) / size, _FARTHEST)), np.zeros(len(resid))
     for _ in range(_MOST_STEPS):
         rest = 1 - np.minimum(np.nan_to_num(squares * x[:, None]), 1)
         left, slope = (rest**3, 3 * rest**2) if bisquare else (rest, rest > 0)
