@@ -26,6 +26,8 @@ def as_labels(values: Vector, subject: str) -> pd.Series:
 
 def labels_by_value(values: Vector, subject: str) -> pd.Series:
     """Return labels in which text that stands for numbers has become those numbers."""
+    if isinstance(values, np.ndarray) and values.dtype.kind == "i":
+        return pd.Series(values.astype(np.int64))
     floats = as_floats(values) if values.dtype.kind not in "biu" else None
     if floats is not None:
         return _narrowed(floats)
@@ -47,6 +49,17 @@ def labels_by_value(values: Vector, subject: str) -> pd.Series:
     if len(set(map(float, present))) < len(set(present)):
         return _categorical(codes, cells)
     return _narrowed(floats)
+
+
+def quick_codes(values: Vector) -> IntArray | None:
+    """Number the distinct cells, with -1 for missing; None for what cannot be labels."""
+    floats = as_floats(values) if values.dtype.kind == "f" else None
+    if floats is not None and (np.abs(np.rint(floats) - floats) > 0).any():
+        return None
+    try:
+        return np.asarray(pd.factorize(values)[0], dtype=np.intp)
+    except (TypeError, NotImplementedError):  # lists
+        return None
 
 
 def _narrowed(floats: FloatArray) -> pd.Series:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from nljack._binding.categories import as_labels, labels_by_value
+from nljack._binding.categories import as_labels, labels_by_value, quick_codes
 from nljack._binding.cells import NUMBER, clean_name, is_text, spelling
 from nljack._binding.vectors import (
     Vector,
@@ -189,6 +189,13 @@ class Table:
         spells one number in two ways, such as "1.1" and "1.10".
         """
         return as_labels(*self._column(name))
+
+    @in_turn
+    def codes(self, name: str) -> IntArray | None:
+        """Return a number for each cell, alike for equal ones, if a column could hold labels."""
+        with contextlib.suppress(DataError):  # such as a name that several columns have
+            return quick_codes(self._column(name)[0])
+        return None
 
     @in_turn
     def numeric_argument(self, values: object, argument: str) -> FloatArray:

@@ -17,6 +17,7 @@ _ALONE = 0.5  # of the sum of squares; one row that causes more is the whole sto
 class _Words(NamedTuple):
     fault: str
     remedy: str  # a command, in lower case
+    argument: str = ""  # the gist of it
 
 
 def table(checks: Checks) -> pd.DataFrame:
@@ -62,15 +63,18 @@ def notes(checks: Checks) -> list[str]:
     if not checks.flagged:
         return []
     first, *others = checks.flagged
-    words, factor = _WORDS[first](checks), checks.findings[first].factor
+    words, factor = _WORDS[first](checks), max(checks.findings[n].factor for n in checks.flagged)
     size = f"a factor of {factor:.2g}" if factor >= 1.5 else f"{factor - 1:.0%}"
     note = f"{words.fault}, so the standard errors may be off by as much as {size}"
+    if checks.recipe.is_sandwich and first == "lack_of_fit":
+        note = f"{words.fault}, so its parameters may not mean what they seem to"
     if first == "outliers" and checks.outliers.pull > 1:
         note += f", and an estimate by {checks.outliers.pull:,.1f} of them"
     note += f". {words.remedy[0].upper()}{words.remedy[1:]}."
     if others:
-        also = [f"{name} ({_WORDS[name](checks).remedy})" for name in others]
-        note += f" Also flagged, perhaps for the same reason: {'; '.join(also)}."
+        arguments = {name: _WORDS[name](checks).argument for name in others}
+        also = [name + f" ({text})" * bool(text) for name, text in arguments.items()]
+        note += f" Also flagged, perhaps for the same reason: {', '.join(also)}."
     return [note]
 
 
@@ -91,7 +95,8 @@ def _variance(checks: Checks) -> _Words:
             f"{fault}, beyond what sd= allows for",
             f"try sd='{c} + fitted^{delta}', or keep this one and pass cov_type='HC3'",
         )
-    return _Words(fault, f"pass sd='{f'{c} + ' * checks.sizes[1]}fitted^{delta}'")
+    argument = f"sd='{f'{c} + ' * checks.sizes[1]}fitted^{delta}'"
+    return _Words(fault, f"pass {argument}", argument)
 
 
 def _serial(checks: Checks) -> _Words:
@@ -104,9 +109,10 @@ def _serial(checks: Checks) -> _Words:
     fault = f"Residuals that are neighbours in {repr(column) if column else 'the curve'} are alike"
     remedy = "if plot_fit() shows that the curve has the right shape,"
     if np.isin(np.arange(len(previous)) - previous, (0, 1)).all():
-        return _Words(fault, f"{remedy} pass correlation='ar1'")
+        return _Words(fault, f"{remedy} pass correlation='ar1'", "correlation='ar1'")
     if column and len(np.unique(spec.columns[column])) == len(previous):
-        return _Words(fault, f"{remedy} pass correlation='ar1', time={column!r}")
+        argument = f"correlation='ar1', time={column!r}"
+        return _Words(fault, f"{remedy} pass {argument}", argument)
     return _Words(fault, f"{remedy} put the rows in that order and pass correlation='ar1'")
 
 
@@ -116,7 +122,7 @@ def _groups(checks: Checks) -> _Words:
         return _Words("Rows of one group are more alike than assumed", "pass cov_type='CR3'")
     fault = f"Rows that share {column!r} are alike"
     if count >= FEWEST_CLUSTERS:
-        return _Words(fault, f"pass groups={column!r}")
+        return _Words(fault, f"pass groups={column!r}", f"groups={column!r}")
     term = f"C({column if column.isidentifier() else f'`{column}`'})"
     own = checks.spec.submodels.get(parameter)
     submodel = {parameter: f"{own} + {term}" if own else term}
@@ -141,7 +147,9 @@ def _outliers(checks: Checks) -> _Words:
         )
     else:
         fault = f"There are outliers in rows {listing(index[found.rows])}"
-    return _Words(fault, "check the data, with get_influence(), or pass loss='huber' to fit()")
+    return _Words(
+        fault, "check the data, with get_influence(), or pass loss='huber' to fit()", "loss='huber'"
+    )
 
 
 _WORDS = dict(zip(NAMES, (_variance, _serial, _groups, _lack_of_fit, _outliers), strict=True))

@@ -16,13 +16,13 @@ from nljack._fitted import residual_tests as tests
 from nljack._fitted.covariance import Recipe
 from nljack._fitted.residual_tests import Finding, Plane
 from nljack._noise.estimate import FittedNoise
-from nljack.errors import DataError
 
 NAMES = ("variance", "serial", "groups", "lack_of_fit", "outliers")
 # Each check has this level, or less, so that together they flag under this share of sound fits.
 _LEVEL, _OVERALL = 0.01, 0.04
-# A sandwich excuses the errors that the test of the curve assumes, so only gross misfit counts.
-_GROSS = 1e-6
+# A sandwich excuses the errors that the test of the curve assumes, so only gross misfit counts:
+# at this level, and with a sigma this many times that of the replicates.
+_GROSS, _GROSS_FACTOR = 1e-6, 1.5
 # A fault matters if it puts a standard error out by this factor, or moves an estimate by one.
 _MATTERS, _PULL_MATTERS = 1.15, 1.0
 # With fewer levels than this, a column calls for a sub-model, not for clusters. That matters once
@@ -30,7 +30,9 @@ _MATTERS, _PULL_MATTERS = 1.15, 1.0
 FEWEST_CLUSTERS, _APART = 5, 1.05
 # Beyond this many rows a sample of about that size is tested, which shows all that can matter.
 _MOST_ROWS = 20_000
-_MOST_COLUMNS = 30
+_MOST_COLUMNS, _MOST_SLOPES = 30, 6
+# With more settings than this share of the rows, the replicates are chance ties within a series.
+_FEW_REPLICATES = 0.75
 # A label is shared by at least this many rows on average.
 _LEAST_SHARING = 2
 
@@ -114,6 +116,10 @@ class Checks:
     def _constant(self) -> FloatArray:
         return self._white.problem.weigh(np.ones(len(self.spec.y)))
 
+    @cached_property
+    def _curve(self) -> FloatArray:
+        return self._white.problem.weigh(self.solution.fitted)
+
     # The tests.
 
     @cached_property
@@ -148,6 +154,9 @@ class Checks:
     def outliers(self) -> tests.Outliers:
         """The test of the largest residual. It sees all the rows, and each as it is."""
         q, resid = self._white.apart
+        if self.errors and self.errors.loss:  # the test is of least-squares residuals
+            q, resid = self._white.q, self._white.resid
+            resid = resid - q @ (resid @ q)
         used = self._white.tangent.root.any(axis=0)
         plane = Plane(q if used.all() else q[:, used], resid, self._whole.directions)
         return tests.outliers(plane, _LEVEL)
@@ -162,13 +171,13 @@ class Checks:
         if not tried:
             return Grouping()
         name, codes, best, rows = max(tried, key=lambda entry: entry[2].gain)
-        count, times = int(codes.max()) + 1, 2 * len(tried)
+        count, times = int(codes.max()) + 1, len(self._effects(rows[:1])) * len(tried)
         finding = best.finding._replace(pvalue=min(times * best.finding.pvalue, 1))
         if not finding.pvalue < _LEVEL:
             return Grouping(name, count, finding)
         own = times * self._by_levels(codes, evened=True)[0].finding.pvalue < _LEVEL
         if count < FEWEST_CLUSTERS:
-            return Grouping(name, count, finding, own, self._most_different(codes[rows], rows))
+            return Grouping(name, count, finding, own, self._most_different(codes, rows))
         factor = tests.cluster_factor(self._part(rows), codes[rows])
         return Grouping(name, count, finding._replace(factor=factor), own)
 
@@ -178,13 +187,10 @@ class Checks:
         if self.clusters is not None:
             return [(spec.errors.groups_column or "", self.clusters)]
         for name in spec.unused_columns:
-            try:
-                labels = spec.table.plain(name)
-            except DataError:  # lists, or a name that several columns have
+            if (codes := spec.table.codes(name)) is None:
                 continue
-            if labels.dtype.kind == "f":
-                continue
-            codes = pd.factorize(labels if spec.kept.all() else labels[spec.kept])[0]
+            if not spec.kept.all() and (codes := codes[spec.kept]).min() >= 0:
+                codes = pd.factorize(codes)[0]
             count = codes.max() + 1
             if codes.min() >= 0 and 1 < count <= len(codes) / _LEAST_SHARING:
                 pairs = np.unique(codes[self._rows] * len(codes) + self._cells)
@@ -194,29 +200,36 @@ class Checks:
                 break
         return found
 
+    def _slopes(self, rows: IntArray) -> dict[str, FloatArray]:
+        """Return how the whitened curve moves with each parameter, in some rows."""
+        mean = self.spec.mean.take(rows)
+        with np.errstate(all="ignore"):
+            slopes = mean.jet(self.solution.theta[None], 1, limits=True).first
+            return {
+                self.spec.parameters[j]: np.nan_to_num(np.ravel(slope) * self._constant[rows])
+                for j, slope in slopes.items()
+            }
+
+    def _effects(self, rows: IntArray) -> list[FloatArray]:
+        """Return the ways in which levels may differ: a shift, a stretch, or in one parameter."""
+        spec = self.spec
+        nonlinear = [n for j, n in enumerate(spec.parameters) if j not in spec.expression.linear]
+        slopes = self._slopes(rows) if len(nonlinear) <= _MOST_SLOPES else {}
+        own = [slope for name, slope in slopes.items() if name in nonlinear]
+        return [self._constant[rows], self._curve[rows], *own]
+
     def _by_levels(self, codes: IntArray, evened: bool = False) -> tuple[tests.Levels, IntArray]:
-        """Return the better test, of a shift or of a stretch of the curve, and the rows it saw."""
+        """Return the test of the likeliest of those, and the rows that it saw."""
         rows = _whole_groups(codes)
         factor = self.sizes[0][rows] ** -self.variance[1] if evened else 1.0
         plane = self._whole.refitted(rows, factor) if evened else self._part(rows)
-        curve = self._white.problem.weigh(self.solution.fitted)
-        both = [tests.levels(plane, codes[rows], v[rows] * factor) for v in (self._constant, curve)]
-        return min(
-            both, key=lambda test: (np.nan_to_num(test.finding.pvalue, nan=2), -test.gain)
-        ), rows
+        found = [tests.levels(plane, codes[rows], way * factor) for way in self._effects(rows)]
+        return min(found, key=lambda t: (np.nan_to_num(t.finding.pvalue, nan=2), -t.gain)), rows
 
     def _most_different(self, codes: IntArray, rows: IntArray) -> str:
-        spec, plane = self.spec, self._part(rows)
-        with np.errstate(all="ignore"):
-            slopes = spec.mean.take(rows).jet(self.solution.theta[None], 1, limits=True).first
-        gains = {
-            spec.parameters[j]: tests.levels(
-                plane, codes, np.ravel(slope) * self._constant[rows]
-            ).gain
-            for j, slope in slopes.items()
-            if np.isfinite(slope).all()
-        }
-        return max(gains, key=lambda name: gains[name], default=spec.parameters[0])
+        plane, slopes = self._part(rows), self._slopes(rows)
+        gains = {name: tests.levels(plane, codes[rows], v).gain for name, v in slopes.items()}
+        return max(gains, key=lambda name: gains[name], default=self.spec.parameters[0])
 
     # The verdicts.
 
@@ -259,7 +272,7 @@ class Checks:
     def _fails(self, name: str, level: float) -> bool:
         _, pvalue, factor = self.findings[name]
         if name == "lack_of_fit" and self.recipe.is_sandwich:
-            level = _GROSS
+            return pvalue < _GROSS and factor > _GROSS_FACTOR
         if not pvalue < level:
             return False
         if name == "groups" and self.grouping.levels < FEWEST_CLUSTERS:
@@ -269,6 +282,8 @@ class Checks:
     def _rank(self, name: str, failed: list[str]) -> int:
         """Return a place for a cause. One that another would explain comes after the rest."""
         order = ["groups", "lack_of_fit", "serial", "variance", "outliers"]
+        if self._cells.max() > _FEW_REPLICATES * len(self._cells):
+            order[1:3] = "serial", "lack_of_fit"
         if "variance" not in failed:
             return order.index(name)
         if name in ("variance", "outliers"):
