@@ -110,8 +110,7 @@ class Fits:
         self, b: int, which: IntArray, truth: FloatArray, cutoff: FloatArray
     ) -> FloatArray:
         solution = Solution(self.batch.variant(b), self.theta[b])
-        profiler = Profiler(solution, float(self.variance[b]))
-        limits = np.vstack([profiler.limits(j, float(cutoff[j[0]])) for j in which[:, None]])
+        limits = Profiler(solution, float(self.variance[b])).limits(which, cutoff)
         beyond = (truth[which] < limits[:, 0]) | (truth[which] > limits[:, 1])
         # Only the limit on the truth's side of the estimate matters.
         facing = np.where(truth[which] < self.theta[b, which], *limits.T)

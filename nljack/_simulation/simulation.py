@@ -35,6 +35,8 @@ from nljack._fitted.covariance import Recipe
 from nljack._fitted.fitting import Estimator, loss_keywords
 from nljack._jackknife import pseudovalues as pseudo
 from nljack._jackknife.of_fit import check_ddof
+from nljack._noise import starts
+from nljack._noise.structure import Spread, Structure
 from nljack._search import twins
 from nljack._search.fit import Fit
 from nljack._search.search import subsample
@@ -166,6 +168,13 @@ def _check_determined(spec: Specification, problem: Problem, truth: FloatArray) 
         )
 
 
+def _check_spread(spec: Specification, spread: Spread, curve: FloatArray) -> None:
+    """Refuse an `sd` that `fit` would refuse for every sample."""
+    guess = starts.guess(Structure(spread), curve, np.ones(len(curve)), np.random.default_rng(0))
+    if guess.undefined.any():
+        raise spec.errors.undefined_spread(spec.index[guess.undefined])
+
+
 def _check_covariance(spec: Specification, source: Simulator, recipe: Recipe) -> None:
     """Refuse a `cov_type` that `fit` would refuse for every sample of this design."""
     fit = Fit(Solution(source.problem, source.truth), Status.CONVERGED, np.empty(0))
@@ -228,6 +237,8 @@ def coverage(
     check_choice("center", request.center, pseudo.CENTERS)
     values.check_within(spec, truth, problem.lower, problem.upper, "params")
     _check_determined(spec, problem, truth)
+    if spread := spec.errors.structure.spread:
+        _check_spread(spec, spread, problem.mean.values(truth[None])[0])
     if not how.implied:
         _check_covariance(spec, source, recipe)
     sample = subsample(problem, np.random.default_rng(0))

@@ -11,7 +11,7 @@ from nljack import NonlinearModel
 
 def coverage(design, world, nsim, declared=True):
     """The share of 95% likelihood intervals that hold each parameter."""
-    said, options = panel.DECLARED[world] if declared else ({}, {})
+    said, options = panel.declared(design, world) if declared else ({}, {})
     model = NonlinearModel(design["formula"], panel.rows(design, world), **said)
     draw, truth = panel.errors(design, world), design["params"]
     table = model.coverage(

@@ -28,6 +28,13 @@ def worlds(design):
     return [world for world in DECLARED if design["ar1"] or world != "ar1"]
 
 
+def declared(design, world):
+    """The same for one design. A curve that starts at 0 needs a floor under its spread."""
+    if world == "cv" and not rows(design, world)["y"].all():
+        return {"sd": "c + fitted^delta"}, {}
+    return DECLARED[world]
+
+
 def curve(design, data, **changed):
     values = design["params"] | changed
     return np.asarray(data.eval(design["formula"].partition("~")[2], resolvers=[values]))
