@@ -129,6 +129,8 @@ class _Walk:
         return np.asarray(np.where(np.isfinite(mixed), mixed, a))
 
     def ends(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        if values.ndim == 2 and not values.strides[0]:  # the same in every draw
+            values = values[:1]
         finite = np.isfinite(values)
         return (
             values.min(axis=-1, where=finite, initial=np.inf),

@@ -19,14 +19,19 @@ from nljack._search.waves import Waves
 __all__ = ["EXACT", "GAIN", "SCOUT", "Search", "best_first", "subsample"]
 
 SCOUT = Settings(tol=1e-3, careful=True, damping=1e-2, verify=False, project=True)
+# Draws for each unknown nonlinear parameter, and for each cycle that a wave may have.
+_DRAWS_BY_PARAMETER, _DRAWS_BY_CYCLE, _FEWEST_DRAWS, _MOST_DRAWS = 1000, 20, 150, 4000
 # How many starts go on, and for how many iterations.
 _FIRST_ROUNDS = ((80, 6), (24, 12), (8, 30))
+_SIMPLE_ROUNDS = ((48, 6), (20, 12), (8, 30))
 _LATER_ROUNDS = ((40, 6), (12, 12), (4, 30))
 _MOST_REDRAWS, _PATIENCE = 12, 4
+_FEW = 3  # unknown nonlinear parameters
 # Rows times parameters squared, beyond which the search shrinks in proportion.
 _FULL_EFFORT = 3e5
-_FINALISTS = 5
-_TWINS = 6
+_FINALISTS, _TWINS = 5, 6  # levels that are converged, and points on the best level
+# A jog goes at least this share of the way to a fresh draw, which is enough to leave a minimum.
+_LEAST_JOG = 0.01
 # A sum of squares below this share of the response's is rounding: nothing can fit better.
 EXACT = 1e-26
 # A minimum must be lower by this share to count as progress, or as another leader.
@@ -39,6 +44,8 @@ _SAME_PATH = 1e-7
 _SAME_POINT = 0.02
 # When this share of the starts reach the best level, the problem is an easy one.
 _AGREEMENT = 0.4
+# Then a scout with this many times the least sum of squares is not worth finishing.
+_HOPELESS = 5.0
 _FINISH = Settings(tol=1e-7, careful=True, project=True, maxiter=60)
 
 
@@ -57,19 +64,21 @@ class Search:
         """Return the best minima found, best first, starting from the `given` values (or NaN)."""
         expression = self.problem.mean.expression
         unknown = int((self.nonlinear & np.isnan(given)).sum())
-        count = min(1000 * unknown, 4000) or 1
+        count = min(_DRAWS_BY_PARAMETER * unknown, _MOST_DRAWS) or 1
         if expression.angles and unknown:
-            count += int(min(20 * self.waves.slow, 4000))
-        count = min(count, max(int(count * self.effort), 150))
+            count += int(min(_DRAWS_BY_CYCLE * self.waves.slow, _MOST_DRAWS))
+        count = min(count, max(int(count * self.effort), _FEWEST_DRAWS))
         rugged = bool(expression.switches or expression.angles or self.problem.mean.links)
         with np.errstate(all="ignore"):
-            points = self.draws(given, count)
-            pool, agreed = self.descend(self.by_group(points, given), given, _FIRST_ROUNDS)
+            # A smooth curve in few unknowns is nearly always easy, and if not it gets more rounds.
+            simple = not rugged and 0 < unknown <= _FEW
+            points = self.by_group(self.draws(given, count // 2 if simple else count), given)
+            pool, agreed = self.descend(points, given, _SIMPLE_ROUNDS if simple else _FIRST_ROUNDS)
             misses = 0
             for _ in range(_MOST_REDRAWS if unknown and len(pool.ssr) else 0):
                 # The more there is to place, the more rounds must fail before giving up.
                 patience = min(unknown - (pool.status[0] <= Status.SINGULAR), _PATIENCE)
-                patience = rugged + (unknown > 3) if agreed else max(patience, 1)
+                patience = rugged + (unknown > _FEW) if agreed else max(patience, 1)
                 if pool.ssr[0] <= self.exact or misses >= max(patience * self.effort, rugged):
                     break
                 points = self.draws(given, count)
@@ -77,11 +86,13 @@ class Search:
                 if misses % 2:
                     found = self.descend(self.by_group(points, given), given, _FIRST_ROUNDS)[0]
                 else:
-                    mixed = self.mix(pool, points[: max(count // 2, 150)], given)
+                    mixed = self.mix(pool, points[: max(count // 2, _FEWEST_DRAWS)], given)
                     mixed = np.vstack([mixed, self.by_group(points, given, pool.theta[0])[count:]])
                     found = self.descend(mixed, given, _LATER_ROUNDS)[0]
                 misses = 0 if (found.ssr < pool.ssr[0] * (1 - GAIN)).any() else misses + 1
                 pool = best_first(Outcome.join([pool, found]))
+            if agreed:
+                pool = pool.take(pool.ssr <= _HOPELESS * pool.ssr[:1] + self.exact)
             return self.finish(pool)
 
     def draws(self, given: FloatArray, count: int) -> FloatArray:
@@ -161,7 +172,7 @@ class Search:
         order = self.rng.random((30, len(given))) + ~(self.nonlinear & np.isnan(given))
         most = self.rng.integers(1, 4, size=(30, 1))
         change = ((order.argsort(axis=1).argsort(axis=1) < most) & (order < 1))[heat]
-        reach = np.exp(self.rng.uniform(np.log(0.01), 0, size=(count, 1)))
+        reach = np.exp(self.rng.uniform(np.log(_LEAST_JOG), 0, size=(count, 1)))
         jogged = base + reach * (fresh - base) * self.rng.choice([-1, 1], size=fresh.shape)
         # Values near those of other parameters can split one peak, or one rate, into two.
         donors = self.rng.choice(np.flatnonzero(self.nonlinear), size=fresh.shape)
