@@ -12,9 +12,12 @@ from nljack._engine.solution import Solution, linearise
 from nljack._engine.solver import Outcome, Settings, Status, iterate
 from nljack._search import twins
 from nljack._search.draws import draw
+from nljack._search.misfit import leaves_the_data
 from nljack._search.preference import TINY, broken_conventions, kept_conventions
 from nljack._search.samples import subsample, telling_sample
 from nljack._search.strategy import Strategy
+from nljack._search.terms import coefficients
+from nljack._search.waves import rates_of
 
 _TOL = Settings().tol
 _PLAIN_MAXITER = 30
@@ -34,6 +37,8 @@ _COLD_DAMPING = 1e-3
 _NUDGE = 1e-9
 # Twins' waves have the same speed to within this share, and aliases' do not.
 _SAME_SPEED = 1e-6
+# A period or frequency read off a plot is right to within this factor.
+_NEAR_SPEED = 1.25
 
 
 class Rival(NamedTuple):
@@ -107,11 +112,13 @@ def _found(
             return first
     else:
         first = _from(problem, start, options, warm=bool(problem.mean.linear.all()))
-    if (
-        first
-        and np.isfinite(first.solution.ssr)
-        and (options.undamped or first.capped or _sound(first))
-    ):
+    if first and np.isfinite(first.solution.ssr) and (options.undamped or first.capped):
+        return first
+    if problem.mean.expression.angles and not (first and _follows(first)):
+        near = _near_speeds(problem, start, options, rng)
+        if near and _follows(near):
+            return near
+    if first and np.isfinite(first.solution.ssr) and _sound(first):
         return first
     second = _searched(problem, np.full_like(start, np.nan), start, options, rng)
     if first and np.isfinite(first.solution.ssr):
@@ -127,6 +134,30 @@ def _found(
         if first and first.status == Status.CONVERGED and first.solution.undetermined.any():
             second.abandoned = Status.SINGULAR
     return second
+
+
+def _follows(found: Fit) -> bool:
+    return _sound(found) and not leaves_the_data(found.solution)
+
+
+def _near_speeds(
+    problem: Problem, start: FloatArray, options: Options, rng: np.random.Generator
+) -> Fit | None:
+    """Search with the waves' speeds near those in `start`, if it gives any.
+
+    Over many cycles, or across a gap, a period that is a little off leads to another minimum.
+    """
+    expression = problem.mean.expression
+    rates = {j for angle in expression.angles for j in rates_of(expression.graph, angle)}
+    near = coefficients(problem.mean, rates) & np.isfinite(start) & (start != 0)
+    if not near.any():
+        return None
+    low, high = np.sort([start / _NEAR_SPEED, start * _NEAR_SPEED], axis=0)
+    lower = np.where(near, np.fmax(low, problem.lower), problem.lower)
+    upper = np.where(near, np.fmin(high, problem.upper), problem.upper)
+    narrowed = replace(problem, lower=lower, upper=upper)
+    found = _searched(narrowed, np.full_like(start, np.nan), start, options, rng)
+    return found and replace(_from(problem, found.solution.theta, options, True), rival=found.rival)
 
 
 def _luck(solution: Solution) -> float:

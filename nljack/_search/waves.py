@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from nljack._common import FloatArray
 from nljack._engine.problem import LADDER, Problem
+from nljack._formula.graph import Graph
 from nljack._search.draws import draw
 
 # The gap between rows that sets the fastest wave is this quantile of all gaps,
@@ -64,12 +65,10 @@ class Waves:
     def _wave(self, angle: int) -> _Wave | None:
         mean = self.problem.mean
         graph = mean.expression.graph
-        # The expression has made these derivatives already, so the shared graph does not grow.
-        slopes = {j: graph.derivative(angle, j) for j in sorted(graph.parameters[angle])}
-        rates = [j for j, slope in slopes.items() if graph.has_data[slope]]
+        rates = rates_of(graph, angle)
         if not rates:
             return None
-        clocks = np.atleast_2d(mean.nodes([slopes[rates[0]]], self._points)[0])
+        clocks = np.atleast_2d(mean.nodes([graph.derivative(angle, rates[0])], self._points)[0])
         clocks = (clocks - clocks.min(axis=1)[:, None]) / np.ptp(clocks, axis=1)[:, None]
         clock = next(iter(clocks[np.isfinite(clocks).all(axis=1)]), np.zeros(mean.nobs))
         gaps = np.diff(np.sort(clock))
@@ -167,6 +166,14 @@ class Waves:
         speeds = cycles[tops + 1] + slope / bend / _OVERSAMPLING
         speeds = speeds[np.argsort(-(at[tops] + slope**2 / bend / 2))]
         return np.union1d(speeds[:_PEAKS], speeds[speeds <= self.slow][:_SLOW_PEAKS])
+
+
+def rates_of(graph: Graph, angle: int) -> list[int]:
+    """Return the parameters that set the speed of `angle`."""
+    # The expression has made these derivatives already, so the shared graph does not grow.
+    return [
+        j for j in sorted(graph.parameters[angle]) if graph.has_data[graph.derivative(angle, j)]
+    ]
 
 
 def _cycles(problem: Problem, angle: int, theta: FloatArray) -> FloatArray:

@@ -10,7 +10,7 @@ from scipy.signal import lombscargle
 from nljack import NonlinearModel
 from nljack._search.waves import _periodogram
 
-QUICK = ("observing nights", "random times", "log-spaced times", "ring-down at log times")
+QUICK = ("random times", "log-spaced times", "ring-down at log times")
 
 
 def sine(x, period, **options):
@@ -57,3 +57,18 @@ def test_the_periodogram_is_lomb_and_scargles():
     )
     # Binning moves each row by up to a sixteenth of the shortest period.
     assert_allclose(_periodogram(clock, values, weights, cycles) / variance, share, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("x", "period", "start"),
+    [(SEASONS, 9.3, {"P": 9}), (SEASONS, 9.3, [12, 1, 10, 0]), (np.arange(40.0), 0.7, {"P": 0.76})],
+)
+def test_a_rough_start_leads_to_the_period_near_it(x, period, start):
+    assert sine(x, period).fit(start).params["P"] == pytest.approx(period, rel=2e-3)
+
+
+def test_a_start_may_choose_the_weaker_of_two_waves():
+    x = np.linspace(0, 200, 300)
+    y = np.sin(2 * np.pi * x / 9) + 1.2 * np.sin(2 * np.pi * x / 10.5)
+    res = NonlinearModel(f"y ~ {SINE}", {"x": x, "y": y}).fit({"P": 9})
+    assert res.params["P"] == pytest.approx(9, rel=0.01)
