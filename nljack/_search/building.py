@@ -17,7 +17,7 @@ from nljack._engine.solver import Outcome, iterate
 from nljack._search.draws import draw
 from nljack._search.misfit import Neighbours
 from nljack._search.search import GAIN, SCOUT, best_first
-from nljack._search.terms import Term, coefficients, removable_terms
+from nljack._search.terms import Term, coefficients
 from nljack._search.waves import Waves
 
 # Trials of one term: over all the data, at a wave's likely speeds, and around each clear run.
@@ -35,13 +35,18 @@ _CELLS = 500_000  # trials times rows evaluated at once
 
 
 class Builder:
-    """Builds the mean of `problem`, keeping to the `given` values (or NaN) in its trials."""
+    """Builds `problem` from its `terms`, keeping to the `given` values (or NaN) in its trials."""
 
     def __init__(
-        self, problem: Problem, given: FloatArray, waves: Waves, rng: np.random.Generator
+        self,
+        problem: Problem,
+        terms: list[Term],
+        given: FloatArray,
+        waves: Waves,
+        rng: np.random.Generator,
     ) -> None:
         self.given, self.waves, self.rng = given, waves, rng
-        self.terms = removable_terms(problem.mean.expression)
+        self.terms = terms
         self.heights = coefficients(problem.mean, (j for t in self.terms for j in t.amplitudes))
         # A term that is not yet placed has an amplitude of 0, whatever its bounds.
         self.problem = replace(

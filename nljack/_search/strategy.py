@@ -6,6 +6,7 @@ or whose residuals show a pattern.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -16,16 +17,18 @@ from nljack._engine.solver import Outcome, Settings, Status, iterate
 from nljack._search import twins
 from nljack._search.apart import Apart
 from nljack._search.building import Builder
+from nljack._search.draws import draw
 from nljack._search.groups import Groups
 from nljack._search.misfit import Neighbours
 from nljack._search.samples import WIDE_ROWS, subsample, telling_sample
 from nljack._search.search import EXACT, SCOUT, Search, best_first
-from nljack._search.terms import removable_terms
+from nljack._search.terms import Term, like_terms, removable_terms, terms_to_build
 from nljack._search.waves import Waves
 
 # From this many terms on, building them one by one is both surer and quicker than random draws.
 _MANY_TERMS = 4
 _REBUILDS = 2
+_PROBES = 8  # points at which a user's function is tried, to find its amplitude
 # From this many groups on, the same holds for fitting them apart.
 _MANY_GROUPS = 8
 # On a sample, a minimum this many residual variances behind may yet be the best.
@@ -44,10 +47,18 @@ class Strategy:
         self.problem, self.given, self.rng = problem, given, rng
         self.wide = subsample(problem, rng, WIDE_ROWS)
         self.waves = Waves(self.wide, _distinct_values(problem), given)
-        self.terms = removable_terms(problem.mean.expression)
         groups = Groups.of(self.wide)
         self.apart = groups and Apart(groups, given, self._best_of, rng)
         self.unknown = bool((np.isnan(given) & ~problem.mean.linear).any())
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The terms that can be added one at a time."""
+        expression = self.problem.mean.expression
+        if not (expression.numeric and like_terms(expression)):
+            return removable_terms(expression)
+        sample, nothing = subsample(self.wide, self.rng), np.full_like(self.given, np.nan)
+        return terms_to_build(sample.mean, draw(sample, nothing, _PROBES, 2.0, self.rng))
 
     def minima(self) -> Outcome:
         """Return the best minima found, best first."""
@@ -116,7 +127,9 @@ class Strategy:
     def _built(self) -> Outcome:
         if not self.terms:
             return self._nothing()
-        return self._finished(Builder(self.wide, self.given, self.waves, self.rng).run())
+        return self._finished(
+            Builder(self.wide, self.terms, self.given, self.waves, self.rng).run()
+        )
 
     def _by_group(self) -> Outcome:
         if not self.apart:

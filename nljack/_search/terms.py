@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import BoolArray
+from nljack._common import BoolArray, FloatArray
 from nljack._formula.expression import Expression
 from nljack._formula.graph import Graph
 from nljack._formula.mean import Mean
@@ -16,6 +16,8 @@ SUM, PRODUCT = ("+", "-"), ("*", "/")
 _LONGEST_CHAIN = 5000
 # A chain of more terms than this has too few parameters for each to have its own.
 _MOST_TERMS = 200
+# A user's function is proportional to an argument to within this share, which allows for rounding.
+_PROPORTIONAL = 1e-9
 
 
 class Term(NamedTuple):
@@ -161,6 +163,33 @@ def removable_terms(expression: Expression) -> list[Term]:
     sums = (terms for ops, terms in _chains(expression) if ops == SUM)
     removable = ([t for t in terms if t.form and t.amplitudes] for terms in sums)
     return max(removable, key=len, default=[])
+
+
+def terms_to_build(mean: Mean, points: FloatArray) -> list[Term]:
+    """Return `removable_terms`, and those whose amplitude is an argument of a user's function.
+
+    That shows in the values at some trial `points`.
+    """
+    sums = (terms for ops, terms in _chains(mean.expression) if ops == SUM)
+    tried = ([_with_amplitude(mean, term, points) for term in terms] for terms in sums)
+    return max(([t for t in terms if t.form and t.amplitudes] for terms in tried), key=len)
+
+
+def _with_amplitude(mean: Mean, term: Term, points: FloatArray) -> Term:
+    """Return `term` with an amplitude: one of its own parameters, to which it is proportional."""
+    if term.amplitudes or len(term.signs) > 1:
+        return term
+    for j in term.own:
+        height = coefficients(mean, [j])
+        others = coefficients(mean, term.own) & ~height
+        none, one, two = (mean.values(np.where(height, k * points, points)) for k in range(3))
+        moved = mean.values(np.where(others, points[::-1], points) * ~height)
+        errors = np.fmax(np.abs(two - 2 * one + none), np.abs(moved - none)).max(axis=1)
+        slack = _PROPORTIONAL * (np.abs(none) + np.abs(two)).max(axis=1)
+        if (np.abs(two - none).max(axis=1) > slack).any() and not (errors > slack).any():
+            own = tuple(k for k in term.own if k != j)
+            return Term(term.shape, term.form - {j}, own, term.weights | {j}, term.signs, (j,))
+    return term
 
 
 @lru_cache(maxsize=128)

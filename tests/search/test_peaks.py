@@ -6,8 +6,9 @@ from curve_shapes import sample
 from field_curves import GAUSS, OTHERS, PEAKS, total
 
 from nljack import ConvergenceWarning, IdentifiabilityWarning, NonlinearModel
+from nljack._search.terms import terms_to_build
 
-QUICK = ("one width for all", "one narrow line")
+QUICK = ("one width for all",)
 X = np.linspace(0, 100, 200)
 NOISE = np.random.default_rng(0).normal(0, 0.05, 200)
 TWO_PEAKS = 4 * np.exp(-((X - 30) ** 2) / 8) + 2 * np.exp(-((X - 70) ** 2) / 8) + NOISE
@@ -48,3 +49,22 @@ def test_a_true_minimum_that_leaves_a_peak_out_gets_a_note():
     model = NonlinearModel(f"y ~ {total(GAUSS, 2)}", data)
     assert MISFIT in notes(model.fit(start))
     assert MISFIT not in notes(NonlinearModel(model.formula, {"x": X, "y": TWO_PEAKS}).fit(start))
+
+
+def peak(x, place, height, width):
+    return height * np.exp(-(((x - place) / width) ** 2))
+
+
+def test_the_amplitude_among_a_functions_arguments_is_found():
+    formula = f"y ~ {total('peak(x, m#, A#, s#)', 2)}"
+    model = NonlinearModel(formula, {"x": X, "y": TWO_PEAKS}, functions={"peak": peak})
+    terms = terms_to_build(model._problem.mean, np.random.default_rng(0).uniform(5, 50, (4, 6)))
+    assert [model.param_names[j] for term in terms for j in term.amplitudes] == ["A1", "A2"]
+
+
+@pytest.mark.slow
+def test_peaks_in_a_users_function_are_built_too():
+    y = peak(X[:, None], np.array([12, 35, 61, 83]), np.array([3, 1, 4, 2]), 1).sum(axis=1) + NOISE
+    formula = f"y ~ {total('peak(x, m#, A#, s#)', 4)}"
+    res = NonlinearModel(formula, {"x": X, "y": y}, functions={"peak": peak}).fit()
+    assert res.ssr <= NOISE @ NOISE
