@@ -72,5 +72,7 @@ CURVES = {
 SHORTHANDS = {
     ("I", 1): Curve("x", "x"),
     ("pnorm", 3): Curve("x, mean, sd", "ndtr((x - mean)/sd)"),
+    ("pmin", 3): Curve("a, b, c", "minimum(minimum(a, b), c)"),
+    ("pmax", 3): Curve("a, b, c", "maximum(maximum(a, b), c)"),
     ("plogis", 3): Curve("x, location, scale", "expit((x - location)/scale)"),
 }

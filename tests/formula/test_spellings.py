@@ -10,6 +10,7 @@ from scipy import special
 from nljack import FormulaError, InputError, NonlinearModel
 
 X = np.linspace(1, 10, 12)
+ALL = np.broadcast_arrays(X, 5, 9 - X)
 GROUP = np.arange(12) % 2
 Y = (5 + GROUP) * X / (2 + X) + np.random.default_rng(0).normal(0, 0.05, 12)
 DATA = {"x": X, "x.1": 2 * X, "g": np.array(["a", "b"])[GROUP], "class": GROUP, "y": Y}
@@ -23,6 +24,7 @@ DATA = {"x": X, "x.1": 2 * X, "g": np.array(["a", "b"])[GROUP], "class": GROUP, 
         ("np.pi*x + math.e", np.pi * X + np.e),
         ("2*I(x + 1)^2", 2 * (X + 1) ** 2),
         ("ifelse(x < 4, pmin(x, 2), pmax(x, 6))", np.where(X < 4, X.clip(max=2), X.clip(min=6))),
+        ("pmin(x, 5, 9 - x) + pmax(x, 5, 9 - x)", np.min(ALL, axis=0) + np.max(ALL, axis=0)),
         ("plogis(x, 3, 2) + scipy.special.erfc(x)", special.expit((X - 3) / 2) + special.erfc(X)),
         ("x.1*1.e1", 20 * X),
     ],
