@@ -203,6 +203,16 @@ class Problem:
             hessian = np.moveaxis(self.mixing(np.moveaxis(hessian, 1, -1)), -1, 1)
         return self.weigh((self.y if y is None else y) - value), gradient, hessian
 
+    def along(self, theta: FloatArray, direction: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the residuals of `rows`, and its gradients times `direction` (B, p): (B, n).
+
+        This needs no Jacobian, so under sub-models it costs the same for any number of groups.
+        """
+        value, change = self.mean.along(theta, direction)
+        if self.bounded and not np.isfinite(change).all():
+            change = self.mean.along(self.off_bounds(theta), direction)[1]
+        return self.weigh(self.y - value), self.weigh(change)
+
 
 def _stays_within(mixing: Mixing | None, blocks: Blocks) -> bool:
     if isinstance(mixing, Chain):

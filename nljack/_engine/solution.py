@@ -142,6 +142,8 @@ class Solution:
     @cached_property
     def q(self) -> FloatArray:
         """Z @ root, shape (n, p): an orthonormal basis of the tangent plane, padded with zeros."""
+        if self.problem.blocks:
+            return self.problem.along(self.theta[None], self.tangent.root.T)[1].T
         parts = (tile.rows(self.theta[None], 1)[1][0] for _, tile in self.problem.tiles)
         return np.hstack([self.tangent.root.T @ part.T for part in parts]).T
 

@@ -248,6 +248,22 @@ class Mean:
     def _design(self, j: int) -> FloatArray:
         return self.links[j].design if j in self.links else np.ones((self.nobs, 1))
 
+    def _resolved(self, theta: FloatArray, order: int, paired: bool = False) -> Jet:
+        """Return the jet, with limits if it needs them."""
+        jet = self.jet(theta, order, paired=paired)
+        parts = (*jet.first.values(), *jet.second.values())
+        if not all(np.isfinite(np.sum(part)) for part in parts):
+            jet = self.jet(theta, order, paired=paired, limits=True)
+        return jet
+
+    def along(self, theta: FloatArray, direction: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the mean and its slope (B, n) along `direction` (B, p), at B points or at one."""
+        with np.errstate(all="ignore"):
+            jet, slope = self._resolved(theta, 1), np.zeros((len(direction), self.nobs))
+            for j, derivative in jet.first.items():
+                slope += derivative * self.linked(j, direction)
+        return np.broadcast_to(jet.value, (len(theta), self.nobs)), slope
+
     def derivatives(
         self, theta: FloatArray, order: int, paired: bool = False
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -257,10 +273,7 @@ class Mean:
         """
         size, p = 1 if paired else len(theta), self.nparams
         with np.errstate(all="ignore"):
-            jet = self.jet(theta, order, paired=paired)
-            parts = (*jet.first.values(), *jet.second.values())
-            if not all(np.isfinite(np.sum(part)) for part in parts):
-                jet = self.jet(theta, order, paired=paired, limits=True)
+            jet = self._resolved(theta, order, paired)
             gradient = np.empty((size, p, self.nobs))
             self.fill_jacobian(jet, gradient)
             hessian = np.zeros((p, p, size, self.nobs) if order > 1 else (0, 0, size, self.nobs))

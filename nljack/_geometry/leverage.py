@@ -70,16 +70,15 @@ def _lost_by_group(q: FloatArray, groups: IntArray) -> FloatArray:
     return lost
 
 
-def compliance(solution: Solution, kind: str) -> FloatArray:
-    """Return how far the estimate moves under a pull, shape (p, p), in the tangent basis."""
-    q, stiffness = solution.q, np.eye(solution.problem.nparams)
+def eased(solution: Solution, kind: str, pulls: FloatArray) -> FloatArray:
+    """Return how far the estimate moves under each of `pulls` (p, k), in the tangent basis."""
     if kind == "jacobian":
-        stiffness = stiffness - solution.tangent.bend
+        stiffness = np.eye(solution.problem.nparams) - solution.tangent.bend
     elif solution.problem.loss:
-        stiffness = q.T @ (q * solution.pulls[1][:, None])
+        stiffness = solution.q.T @ (solution.q * solution.pulls[1][:, None])
     else:
-        return stiffness
-    return np.asarray(np.linalg.pinv(stiffness, hermitian=True), dtype=float)
+        return pulls
+    return np.asarray(np.linalg.pinv(stiffness, hermitian=True) @ pulls)
 
 
 def response_pulls(solution: Solution) -> FloatArray:
@@ -89,15 +88,15 @@ def response_pulls(solution: Solution) -> FloatArray:
 
 def _moves(solution: Solution, kind: str) -> FloatArray:
     """Return how the fitted values move under each unit pull, shape (p, n)."""
-    return solution.problem.unweigh(compliance(solution, kind) @ solution.q.T)
+    return solution.problem.unweigh(eased(solution, kind, solution.q.T))
 
 
 def leverage(solution: Solution, kind: str) -> FloatArray:
     """Return d(fitted[i]) / d(y[i]), exactly or in the tangent plane, with the whitening held."""
     if solution.problem.mixing:
         return np.asarray(np.einsum("ji,ji->i", _moves(solution, kind), response_pulls(solution)))
-    q = solution.q  # a row's weight cancels
-    return np.asarray(np.einsum("ij,ij->i", q @ compliance(solution, kind), q) * solution.pulls[1])
+    q = solution.q.T  # a row's weight cancels
+    return np.asarray(np.einsum("ji,ji->i", eased(solution, kind, q), q) * solution.pulls[1])
 
 
 def leverage_matrix(solution: Solution, kind: str) -> FloatArray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from nljack._common import FloatArray
 from nljack._engine.solution import Solution
-from nljack._geometry.leverage import compliance, response_pulls
+from nljack._geometry.leverage import eased, response_pulls
 
 
 class Displacement(NamedTuple):
@@ -24,7 +24,7 @@ class Displacement(NamedTuple):
 
 def of_responses(solution: Solution, variance: float | None) -> Displacement:
     """Add l to the responses (St. Laurent and Cook, 1993). A `variance` of None is refitted too."""
-    pulls, middle = response_pulls(solution), compliance(solution, "jacobian")
+    pulls, middle = response_pulls(solution), _compliance(solution)
     if variance is None:
         along = solution.problem.whitening.transposed(solution.resid) / np.sqrt(solution.ssr)
         pulls, middle = np.vstack([pulls, along]), np.pad(middle, (0, 1))
@@ -41,7 +41,11 @@ def of_weights(solution: Solution, variance: float | None) -> Displacement:
     )
     through_resid = response_pulls(solution) * (problem.y - solution.fitted)
     pulls = (through_jacobian + through_resid) / 2
-    return _summarised(pulls, compliance(solution, "jacobian"), solution, variance)
+    return _summarised(pulls, _compliance(solution), solution, variance)
+
+
+def _compliance(solution: Solution) -> FloatArray:
+    return eased(solution, "jacobian", np.eye(solution.problem.nparams))
 
 
 def _summarised(

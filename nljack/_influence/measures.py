@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nljack._common import FloatArray
-from nljack._engine.linalg import unit_rows
 from nljack._engine.solution import Solution
 from nljack._geometry.deletion import gauss_newton_shifts, remaining_share
 from nljack._geometry.leverage import tangent_leverage
@@ -52,7 +51,10 @@ def measures(solution: Solution, errors: FittedNoise | None) -> Measures:
         dfbetas = dfbeta / np.hypot.reduce(white.tangent.root, axis=1) / deleted_sigma[:, None]
         cooks = tangent_leverage(moves / sigma) / solution.rank
         # The change in a row's own fitted value, over that value's standard error for a sigma of 1.
-        own = np.einsum("ij,ij->i", unit_rows(white.problem.unweigh(white.q.T).T), moves)
+        mixing = white.problem.mixing
+        rows = mixing.undo(white.q.T).T if mixing else white.q
+        size = np.sqrt(tangent_leverage(rows))
+        own = np.einsum("ij,ij->i", rows, moves) / np.where(size > 0, size, 1)
         return Measures(
             dfbeta, dfbetas, internal, external, cooks, own / sigma, own / deleted_sigma, score
         )

@@ -12,10 +12,12 @@ from nljack._search.labels import folds_reached
 from nljack.errors import InferenceWarning
 
 
-def fit_notes(context: Context, fits: Outcome) -> list[str]:
+def fit_notes(context: Context, kind: str, fits: Outcome) -> list[str]:
     """Return notes on the fit itself, and on where its deletions end."""
     notes = [caveat.text for caveat in context.caveats] + _bound_notes(context, fits)
-    return notes + _release_notes(context, fits) + _fold_notes(context, fits)
+    notes += _release_notes(context, fits)
+    # Only a minimum is drawn to a fold; a single step passes over it.
+    return notes + (_fold_notes(context, fits) if kind in REFITTED else [])
 
 
 def error_notes(context: Context, kind: str, grouped: bool) -> list[str]:

@@ -149,7 +149,7 @@ class Jackknives:
             fits = fits._replace(status=np.where(np.isnan(remaining), Status.SINGULAR, fits.status))
         found, status, unknown = quantities.at(context, fits, folds=True)
         df = solution.df_resid if groups is None else deletions.units - 1
-        notes = fit_notes(context, fits) + error_notes(context, kind, groups is not None)
+        notes = fit_notes(context, kind, fits) + error_notes(context, kind, groups is not None)
         robust = bool(context.errors and context.errors.loss)
         facts = Replicates(
             kind=kind,

@@ -18,6 +18,7 @@ REFITTED = ("exact", "weighted-exact")
 GAUSS_NEWTON = ("linear", "weighted")
 WEIGHTED = ("weighted", "weighted-exact")
 CENTERS = get_args(Center)
+_QUICK_TRIANGLE = 50  # columns whose QR factorisation takes no longer than a few passes over them
 
 
 def default_ddof(kind: str, rank: int) -> int:
@@ -60,7 +61,8 @@ def mean_and_factor(values: FloatArray, divisor: float, df: float) -> Estimate:
     mean = centred.sum(axis=-2, keepdims=True) / count
     centred -= mean
     centred *= usable
-    if values.shape[-2] > values.shape[-1]:  # then the triangle is the smaller factor
+    # The triangle is a smaller factor, but of many quantities it must be far smaller to pay.
+    if values.shape[-2] > values.shape[-1] * max(values.shape[-1] // _QUICK_TRIANGLE, 1):
         centred = qr_triangle(np.where(np.isnan(mean), 0, centred))
     factor = np.swapaxes(centred + 0 * mean, -1, -2) / np.sqrt(count * divisor)
     return Estimate((anchor + mean)[..., 0, :], factor, df)

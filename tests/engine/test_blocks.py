@@ -134,3 +134,12 @@ def test_large_systems_whether_definite_or_not():
     found, pivots = solve_symmetric(matrix, vector)
     assert_allclose(found, np.linalg.solve(matrix, vector[..., None])[..., 0], atol=1e-12)
     assert_allclose(pivots.prod(axis=1), np.linalg.det(matrix), rtol=1e-10)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_the_slope_along_a_direction(design):
+    problem = grouped(DESIGNS[design][0])[0]
+    theta = np.repeat(start_at(problem, 10.0, 1.0, 1.0), 3, axis=0)
+    direction = np.random.default_rng(2).normal(size=theta.shape)
+    up, down = (problem.mean.values(theta + h * direction) for h in (1e-6, -1e-6))
+    assert_allclose(problem.along(theta, direction)[1], problem.weigh(up - down) / 2e-6, atol=1e-6)
