@@ -70,7 +70,7 @@ def branches(profiles: Profiles, ends: dict[Key, End], seeds: Seeds) -> dict[Key
     count = min(_SEED_ROWS // problem.nobs, _MOST_TRIES) // len(keys)
     count = min(int(np.clip(count, _FEWEST_SEEDS, _MOST_SEEDS)), len(seeds.theta))
     which = np.array([key.which for key in keys])
-    values = np.array([_just_beyond(key, ends[key]) for key in keys])
+    values = np.array([_just_beyond(profiles, key, ends[key]) for key in keys])
     # Half are the seeds that come nearest; the rest are spread over all paths.
     order = np.argsort(np.abs(held.values(which, seeds.theta) - values).T, axis=1)
     nearest, rest = order[:, : count // 2], np.sort(order[:, count // 2 :])
@@ -87,8 +87,9 @@ def branches(profiles: Profiles, ends: dict[Key, End], seeds: Seeds) -> dict[Key
     return onward
 
 
-def _just_beyond(key: Key, end: End) -> float:
-    reach = abs(end.value - end.path[0].value)
+def _just_beyond(profiles: Profiles, key: Key, end: End) -> float:
+    if not (reach := abs(end.value - end.path[0].value)):
+        return float(end.value + key.side * _INSIDE * profiles.held.width[key.which])
     # A jump may be a single point at which the formula is 0/0, or two of its terms coincide.
     beyond = _OVER_A_POINT * reach if end.at_jump else _INSIDE * min(reach, abs(end.value))
     return end.value + key.side * beyond
@@ -120,7 +121,7 @@ def leaps(profiles: Profiles, ends: dict[Key, End], seeds: Seeds) -> dict[Key, P
     which, sides, cutoffs = map(np.array, zip(*keys, strict=True))
     distinct, column = np.unique(which, return_inverse=True)
     values = profiles.held.values(distinct, seeds.theta)[:, column]
-    gains = sides * (values - [_just_beyond(key, ends[key]) for key in keys])
+    gains = sides * (values - [_just_beyond(profiles, key, ends[key]) for key in keys])
     gains[~np.isfinite(gains) | (seeds.level[:, None] > cutoffs * (1 + _INSIDE))] = 0
     if not len(passed := np.flatnonzero(gains.max(axis=0) > 0)):
         return {}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import BoolArray, FloatArray, IntArray
+from nljack._common import EPS, BoolArray, FloatArray, IntArray
 from nljack._engine.problem import Batch, Problem
 from nljack._engine.refit import minimise_rest, scored, solve
 from nljack._engine.solution import Solution
@@ -25,6 +25,8 @@ _TRIFLE = 1e-5
 _LINEAR_FAVOUR = 10.0
 # A pivot on a bound can follow in one direction only. It counts for this share of its effect.
 _LAST_RESORT = 1e-8
+# Moves, in standard errors, that show a quantity's rounding; a real change is `_CLEAR` times that.
+_PROBES, _CLEAR = 1e-6 * np.array([-2.3, -1.7, -1, 0.7, 1.3, 1.9]), 4.0
 
 
 class Chart(NamedTuple):
@@ -122,8 +124,15 @@ class HeldQuantities(HeldParameters):
             self.spread = inner @ parameters.spread
             self.width = np.hypot.reduce(self.spread, axis=1)
             self.redundant = ~estimable(solution, inner, folds=False, rough=rough)
-            self.regular = estimable(solution, inner, rough=rough) & (self.width > 0)
-            self.regular &= (inner == self.gradient).all(axis=1) & np.isfinite(self.width)
+            self.regular = estimable(solution, inner, rough=rough)
+            on_edge = (inner != self.gradient).any(axis=1) | ~np.isfinite(self.width)
+            # What so small a move does to a quantity, beyond its slope, is rounding.
+            near = solution.theta + _PROBES[:, None] * parameters.width
+            moves = self.values(each, solution.problem.clip(near)) - self.estimate
+            moves = np.abs(moves - (near - solution.theta) @ inner.T)
+            self._rounding = np.fmax.reduce(moves, initial=0) * ~on_edge
+            self._rounding = _CLEAR * (self._rounding + EPS * np.abs(self.estimate))
+            self.regular &= ~on_edge & (self.width > self._rounding)
             if len(odd := np.flatnonzero(~self.regular)):
                 moves = np.diag(parameters.width)
                 around = solution.problem.clip(solution.theta + np.vstack([moves, -moves]))
@@ -141,9 +150,11 @@ class HeldQuantities(HeldParameters):
         return found[0].reshape(len(theta), len(which))
 
     def furthest(self, which: IntArray, theta: FloatArray) -> FloatArray:
-        """Return how far each quantity gets from its estimate, over the points `theta`."""
+        """Return how far each quantity gets from its estimate, over `theta`, if beyond rounding."""
         gaps = np.abs(self.values(which, theta) - self.estimate[which])
-        return np.asarray(gaps.max(axis=0, where=np.isfinite(gaps), initial=0))
+        return np.asarray(
+            gaps.max(axis=0, where=np.isfinite(gaps) & (gaps > self._rounding[which]), initial=0)
+        )
 
     def _gradients(self, which: IntArray, theta: FloatArray) -> FloatArray:
         inside = self.solution.problem.off_bounds(theta).repeat(which.shape[1], axis=0)
@@ -189,7 +200,7 @@ class HeldQuantities(HeldParameters):
         """
         problem, (size, _, p) = self.solution.problem, starts.shape
         starts, trifle = problem.clip(starts), _TRIFLE * self.sd**2
-        best = Outcome(starts[:, 0].copy(), np.full(size, np.inf), np.full(size, Status.NOT_FINITE))
+        best = _nowhere(starts[:, 0])
         todo, used = np.arange(size), np.zeros((size, 1, p), dtype=bool)
         with np.errstate(all="ignore"):
             for attempt in range(2 + problem.bounded):
@@ -212,9 +223,22 @@ class HeldQuantities(HeldParameters):
         return best
 
     def _minimise_tied(self, batch: Tied, starts: FloatArray, trifle: float) -> Outcome:
+        size, tries, p = starts.shape
+        points, met = batch.take(np.arange(size).repeat(tries)).placed(starts.reshape(-1, p))
+        found = _nowhere(starts[:, 0])
+        if len(able := np.flatnonzero(met.reshape(size, tries).any(axis=1))):
+            # Each start that cannot meet its tie gives way to one that does.
+            first = np.arange(size) * tries + met.reshape(size, tries).argmax(axis=1)
+            points = np.where(met[:, None], points, points[first].repeat(tries, axis=0))
+            found.put(
+                able, self._descend(batch.take(able), points.reshape(starts.shape)[able], trifle)
+            )
+        return found
+
+    def _descend(self, batch: Tied, starts: FloatArray, trifle: float) -> Outcome:
         tie, linear = batch.tie, batch.problem.mean.linear
         free = self.free(tie.which, tie.pivots)
-        if free.any() and (free & ~linear).any():
+        if (free & ~linear).any():
             found = minimise_rest(batch, starts, free, trifle)
         else:
             # Under a tie even linear parameters need iterations, and a pivot needs its best start.
@@ -224,7 +248,9 @@ class HeldQuantities(HeldParameters):
             found = found._replace(theta=batch.placed(found.theta)[0])
             found = self.basins.improve(batch, found, marked(tie.pivots, len(linear)))
         theta, met = batch.placed(found.theta)
-        return Outcome(theta, np.where(met, found.ssr, np.inf), found.status)
+        return Outcome(
+            theta, np.where(met, found.ssr, np.inf), np.where(met, found.status, Status.NOT_FINITE)
+        )
 
     def chart(self, which: IntArray, theta: FloatArray) -> Chart:
         """Return coordinates about each of `theta` (B, p)."""
@@ -235,3 +261,9 @@ class HeldQuantities(HeldParameters):
         lost = ~np.isfinite(columns.sum(axis=(1, 2)))
         steps[lost], columns[lost] = 0, 0
         return Chart(np.concatenate([columns, square[:, :, -1:]], axis=2), batch.tie.pivots, steps)
+
+
+def _nowhere(theta: FloatArray) -> Outcome:
+    return Outcome(
+        theta.copy(), np.full(len(theta), np.inf), np.full(len(theta), Status.NOT_FINITE)
+    )

@@ -153,10 +153,12 @@ class Profiler(Profiles):
 
     def _walk(self, paths: dict[Key, list[Point]]) -> dict[Key, End]:
         """Continue all `paths` to their ends, a step of each in every batch."""
-        kinked, walks = bool(self.solution.problem.mean.expression.switches), {}
+        problem, walks = self.solution.problem, {}
+        kinked = bool(problem.mean.expression.switches)
+        walled = problem.bounded and self._scout is not self
         for key, path in paths.items():
-            width = self.held.width[key.which]
-            walks[key] = Walk(path, key.side, key.cutoff, self._bound(key), width, kinked).steps()
+            width, bound = self.held.width[key.which], self._bound(key)
+            walks[key] = Walk(path, key.side, key.cutoff, bound, width, kinked, walled).steps()
         answers: dict[Key, Point | None] = dict.fromkeys(walks)
         ends = {}
         while answers:
@@ -252,7 +254,7 @@ class _QuantityProfiler(Profiler):
         closed = {
             key: end
             for key, end in self._closed(ends).items()
-            if np.isfinite(ends[key._replace(side=-key.side)].value)
+            if self.held.width[key.which] and np.isfinite(ends[key._replace(side=-key.side)].value)
         }
         return self._onward(ends, leaps(self, closed, seeds)) if closed else {}
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
 from nljack._engine.problem import Problem
+from nljack._formula.mean import Mean
 
 # Values (B,), gradients (B, p) and Hessians (B, p, p). Those not asked for may hold anything.
 Derivatives = tuple[FloatArray, FloatArray, FloatArray]
@@ -26,6 +27,10 @@ class Quantities(ABC):
 
         If `among` (B, p) is given, only the derivatives by those parameters are needed.
         """
+
+    def rounded_like(self, mean: Mean) -> "Quantities":
+        """Return the quantities with any kinks that they share with `mean` rounded as there."""
+        return self
 
     def bounds(self, problem: Problem) -> tuple[FloatArray, FloatArray]:
         """Return values that the quantities are known not to pass."""

@@ -15,12 +15,13 @@ from nljack._engine.linalg import WHOLE, qr_triangle, solve_bounded
 from nljack._engine.problem import Batch, Local, gradient_and_norms
 from nljack._intervals.quantities import Derivatives, Quantities
 
-_MOST_TRIES = 60
-# A Newton step below this share of a pivot and of its spread leaves only rounding, unchecked.
-_LAST_STEP = 1e-7
+_MOST_TRIES, _MOST_REJECTIONS = 60, 12
+# A Newton step that is below this share of a pivot and of its spread, and likewise for the
+# quantity, leaves only rounding. It is taken unchecked.
+_LAST_STEP = 1e-6
 # Where no step helps, a quantity may carry noise of its own, from a quadrature say. It is then
-# held if it is within these shares of its size and of its spread.
-_NOISE_OF_SIZE, _NOISE_OF_SPREAD = 1e-7, 1e-5
+# held if the step is below this share of the same.
+_NOISY_STEP = 1e-4
 # A step that leaves more than this share of the miss is creeping down an exponential.
 _CREEPING = 0.3
 
@@ -68,6 +69,10 @@ class Tied(Batch):
     quantities: Quantities = field(kw_only=True)
     tie: Tie = field(kw_only=True)
 
+    def __post_init__(self) -> None:
+        # To settle on a kink the solver rounds the mean, and the minimum may lie on the tie's.
+        object.__setattr__(self, "quantities", self.quantities.rounded_like(self.problem.mean))
+
     def take(self, which: IntArray | slice) -> "Tied":
         """Return some of the problems."""
         return replace(self, tie=self.tie.take(which))
@@ -90,44 +95,48 @@ class Tied(Batch):
         return value.reshape(size, k), gradient.reshape(size, k, p), hessian
 
     def _newton(self, tie: Tie, theta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return by how much the quantities miss, their sizes, and the pivots' Newton step."""
-        value, gradient, _ = self._derivatives(
-            tie.which, theta, 1, marked(tie.pivots, theta.shape[1])
+        """Return the quantities, the pivots' Newton step, and its size (B,); 0 for rounding."""
+        among, rows = marked(tie.pivots, theta.shape[1]), np.arange(len(theta))[:, None]
+        value, gradient, _ = self._derivatives(tie.which, theta, 1, among)
+        slopes, now = gradient[rows, :, tie.pivots].transpose(0, 2, 1), theta[rows, tie.pivots]
+        miss = tie.values - value
+        step = (_inverse(slopes) * miss[:, None]).sum(axis=2)
+        size = np.maximum(
+            np.abs(step) / np.fmin(np.abs(now), tie.pivot_spread),
+            np.abs(miss) / np.fmin(np.abs(tie.values), tie.spread),
         )
-        rows = np.arange(len(theta))[:, None]
-        slopes, miss = gradient[rows, :, tie.pivots].transpose(0, 2, 1), tie.values - value
-        terms = np.abs(slopes * theta[rows, tie.pivots][:, None]).sum(axis=2)
-        size = np.abs(tie.values) + np.where(terms < np.inf, terms, 0)
-        return np.abs(miss), size, (_inverse(slopes) * miss[:, None]).sum(axis=2)
+        terms = np.abs(slopes * now[:, None]).sum(axis=2)
+        rounding = 4 * EPS * (np.abs(tie.values) + np.where(terms < np.inf, terms, 0))
+        return value, step, np.where(np.abs(miss) <= rounding, 0, size).max(axis=1)
 
     def placed(self, theta: FloatArray) -> tuple[FloatArray, BoolArray]:
         """Return `theta` with the pivots that meet the ties, and for which problems they do."""
         theta, tie, clip = np.array(theta, order="C"), self.tie, self.problem.clip
-        rows, stride = np.arange(len(theta))[:, None], np.ones((len(theta), 1))
-        miss, size, step = self._newton(tie, theta)
-        stuck = np.zeros(len(theta), dtype=bool)
+        rows, stride = np.arange(len(theta))[:, None], np.ones(len(theta))
+        value, step, size = self._newton(tie, theta)
+        rejections = _MOST_REJECTIONS * ~np.isfinite(step).all(axis=1)
         for _ in range(_MOST_TRIES):
-            now = theta[rows, tie.pivots]
-            small = np.abs(step) <= _LAST_STEP * np.fmin(np.abs(now), tie.pivot_spread)
-            last = np.asarray(small.all(axis=1))
-            met = last | (miss <= 4 * EPS * size).all(axis=1)
-            if not len(going := np.flatnonzero(~(met | stuck) & np.isfinite(step).all(axis=1))):
+            going = np.flatnonzero((size > _LAST_STEP) & (rejections < _MOST_REJECTIONS))
+            if not len(going):
                 break
             part, trial = tie.take(going), theta[going]
-            trial[rows[: len(going)], part.pivots] += stride[going] * step[going]
-            trial = clip(trial)
-            stuck[going] = (trial == theta[going]).all(axis=1)
-            there = self._newton(part, trial)
-            left = there[0].max(axis=1) / miss[going].max(axis=1)
+            trial[rows[: len(going)], part.pivots] += stride[going, None] * step[going]
+            there = self._newton(part, trial := clip(trial))
+            before, after = (np.abs(v - part.values).max(axis=1) for v in (value[going], there[0]))
             # A step that lands on a plateau would leave no way back.
-            better = (left <= 1) & (np.isfinite(there[2]).all(axis=1) | (left == 0))
-            onward = np.where(left > _CREEPING, 2 * stride[going, 0], 1)
-            stride[going, 0] = np.where(better, onward, np.minimum(stride[going, 0] / 4, 1))
-            for old, new in zip((theta, miss, size, step), (trial, *there), strict=True):
+            better = (after <= before) & (np.isfinite(there[1]).all(axis=1) | (after == 0))
+            in_vain = (there[0] == value[going]).all(axis=1)
+            rejections[going] += ~better + _MOST_REJECTIONS * in_vain
+            onward = np.where(after > _CREEPING * before, 2 * stride[going], 1)
+            stride[going] = np.where(better, onward, np.minimum(stride[going] / 8, 1))
+            for old, new in zip((theta, value, step, size), (trial, *there), strict=True):
                 old[going[better]] = new[better]
-        theta[rows, tie.pivots] += np.where(last[:, None], step, 0)
-        noise = np.minimum(_NOISE_OF_SIZE * size, _NOISE_OF_SPREAD * tie.spread)
-        return clip(theta), np.asarray(met | (miss <= noise).all(axis=1))
+        polished = theta.copy()
+        polished[rows, tie.pivots] += np.where(
+            ((size > 0) & (size <= _NOISY_STEP))[:, None], step, 0
+        )
+        inside = (clip(polished) == polished).all(axis=1)
+        return clip(polished), np.asarray((size <= _NOISY_STEP) & inside)
 
     def steps(self, gradient: FloatArray) -> FloatArray:
         """Return (B, p, p): how `theta` moves with each parameter, or at a pivot its quantity."""

@@ -34,6 +34,8 @@ _MOST_STEPS = 400
 _MOST_RUNAWAYS, _ROUGHLY_ON_CUTOFF = 40, 2e-4
 # A curve that moves by less than this, and by less each time, is nearing its limit.
 _DYING_OUT = 0.05
+# A value below this share of its estimate, at which the curve has come to rest, is as good as 0.
+_FADED = 1e-7
 
 
 class Point(NamedTuple):
@@ -79,6 +81,7 @@ class Walk:
     bound: float
     width: float  # the standard error, or a guess at it
     kinked: bool
+    walled: bool = False  # by bounds on the parameters, at a value that is not known beforehand
     _outside: Point | None = None  # the nearest rejected point
     _retry: list[float] = field(default_factory=list)  # inside, but not yet reached step by step
     _recent: list[Point] = field(default_factory=list)
@@ -97,9 +100,12 @@ class Walk:
             if value is None:
                 return End(self.bound, self.path)
             point = yield Request(value, self._starts(value))
-            if not point.converged and self._outside is None and self._dies_out(_DYING_OUT):
+            failed = not point.converged and not (self.walled and np.isinf(point.tau))
+            if failed and self._outside is None and self._dies_out(_DYING_OUT):
                 return End(self.bound, self.path)  # the mean has lost its digits out there
-            if (runaways := runaways + (not point.converged)) > _MOST_RUNAWAYS:
+            if (
+                runaways := runaways + (not point.converged and point.tau < np.inf)
+            ) > _MOST_RUNAWAYS:
                 break
             again = value == self._recent[-1].value
             self._recent = [self._recent[0 if again else 1], point]
@@ -119,6 +125,8 @@ class Walk:
                 self._outside, self._retry = point, []
                 if asked_again and self._is_closed():
                     return self._closed_end()
+            if self._fades_to_zero():
+                return End(0.0, self.path)
             value = self._next(step)
         if self._outside is None:
             return End(np.nan, self.path)
@@ -133,6 +141,8 @@ class Walk:
         outer = self._outside.value
         if self._is_closed():
             return outer
+        if self.path[-1].value == 0 and np.isinf(self._outside.tau) and step % 2:
+            return outer * 1e-20  # 0 may be the edge of all that is possible, and halves never end
         if (root := self._root(outer, step)) is not None:
             return root
         # A far start may have missed the valley, so now and then ask again from close by.
@@ -244,6 +254,16 @@ class Walk:
             return False
         earlier, latest = np.diff([point.tau for point in path[-3:]])
         return bool(latest <= max(earlier / 2, _STILL) and path[-1].tau + 3 * latest < self.cutoff)
+
+    def _fades_to_zero(self) -> bool:
+        """Whether 0 is a limit that the value only nears, as 1/k does while k grows without end."""
+        last, outside = self.path[-1], self._outside
+        if outside is None or outside.value * last.value > 0:
+            return False
+        if not 0 < abs(last.value) < _FADED * abs(self.path[0].value):
+            return False
+        before = next(p for p in self.path[::-1] if abs(p.value) > 100 * abs(last.value))
+        return bool(np.linalg.norm(last.curve - before.curve) < 10 * _STILL)
 
     # Closing in.
 

@@ -11,6 +11,7 @@ from nljack._distributions import joint_quantile, t_quantiles
 from nljack._engine.problem import TILE
 from nljack._fitted.context import Context
 from nljack._formula.mean import Mean
+from nljack._formula.structure import width_name
 from nljack._intervals.of_fit import (
     joint_cut,
     profiler_for,
@@ -54,6 +55,13 @@ class _CurveAt(Quantities):
             _, mean = self._last = which.tobytes(), self._mean.take(which)
         value, gradient, hessian = mean.derivatives(theta, order, paired=True)
         return value[0].copy(), gradient[0], hessian[0]
+
+    def rounded_like(self, mean: Mean) -> Quantities:
+        """Return the curve with its kinks rounded, if those of `mean` are."""
+        if self._mean.rounded or not mean.rounded:
+            return self
+        widths = [mean.inputs[width_name(k)] for k in range(len(mean.expression.switches))]
+        return _CurveAt(self._mean.with_rounded_kinks(np.array(widths)))
 
     def _row_by_row(self, which: IntArray, theta: FloatArray, order: int) -> Derivatives:
         """Do the same for a user's function, which takes a single number for each parameter."""

@@ -17,7 +17,7 @@ Limits = Callable[[FloatArray], FloatArray]
 # Stops for each unit of asinh(the curve's distance from the response, in Wald half-widths), and
 # for each unit of log(distance along x + `_NEAR` times the range searched).
 _STOPS_BY_CURVE, _STOPS_BY_X, _NEAR = 3.0, 1.5, 0.1
-_STOPS_AT_ONCE = 4
+_STOPS_AT_ONCE = 6
 # The band meets the response within this share of its distance from the curve, about as nearly
 # as it is known. A bracket that has shrunk by the second share is closed, as it must be at a jump.
 _MET, _CLOSED = 1e-9, 1e-11
