@@ -114,7 +114,7 @@ class Tied(Batch):
         theta, tie, clip = np.array(theta, order="C"), self.tie, self.problem.clip
         rows, stride = np.arange(len(theta))[:, None], np.ones(len(theta))
         value, step, size = self._newton(tie, theta)
-        rejections = _MOST_REJECTIONS * ~np.isfinite(step).all(axis=1)
+        rejections = np.where(np.isfinite(step).all(axis=1), 0, _MOST_REJECTIONS)
         for _ in range(_MOST_TRIES):
             going = np.flatnonzero((size > _LAST_STEP) & (rejections < _MOST_REJECTIONS))
             if not len(going):
