@@ -1,0 +1,95 @@
+"""What the bands cover on the ten designs of `panel`, and what a likelihood band costs.
+
+`python tests/benchmarks/bands.py iid:100 cv:40` draws so many samples of each design in those
+worlds; `cost` prints the timings. With no arguments it does everything, in about ten minutes.
+"""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+sys.path.append(str(Path(__file__).parents[1] / "support"))
+
+import panel
+
+from nljack import NonlinearModel
+
+POINTS = 15
+METHODS = ("wald", "likelihood")
+EVERYTHING = ("iid:100", "cv:50", "ar1:50", "clusters:50", "outliers:50", "cost")
+
+
+def holds(limits, values):
+    return (limits[:, 0] <= values) & (values <= limits[:, 1])
+
+
+def shares(design, world, count):
+    """Return (methods, 3): the share held pointwise, at every x at once, and of new data."""
+    data, responses = panel.samples(design, world, count)
+    said, how = panel.declared(design, world)
+    distinct = data[list(design["x"])].drop_duplicates()
+    rows = distinct.iloc[np.unique(np.linspace(0, len(distinct) - 1, POINTS).round().astype(int))]
+    truth, future = data["y"][rows.index].to_numpy(), panel.samples(design, world, count, 1)[1]
+    hits = np.empty((len(METHODS), 3, count, len(rows)))
+    for k, y in enumerate(responses):
+        model = NonlinearModel(design["formula"], data.assign(y=y), **said)
+        res = model.fit(design["params"], **how)
+        for m, method in enumerate(METHODS):
+            each = res.get_prediction(rows, method=method)
+            whole = res.get_prediction(rows, method=method, simultaneous=True)
+            hits[m, 2, k] = holds(each.conf_int(obs=True), future[k, rows.index])
+            hits[m, 0, k] = holds(each.conf_int(), truth)
+            hits[m, 1, k] = holds(whole.conf_int(), truth)
+    hits[:, 1] = hits[:, 1].all(axis=2, keepdims=True)
+    return hits.mean(axis=(2, 3))
+
+
+def coverage(world, count):
+    designs = [design for design in panel.DESIGNS.values() if world in panel.worlds(design)]
+    found = 100 * np.array([shares(design, world, count) for design in designs])
+    for m, method in enumerate(METHODS):
+        (pointwise, at_once, new), worst = found[:, m].mean(axis=0), found[:, m, 0].min()
+        cells = f"{pointwise:.1f} | {worst:.1f} | {at_once:.1f} | {new:.1f}"
+        yield f"| {world} | {len(designs)} x {count} | {method} | {cells} |"
+
+
+def seconds(model, start, job):
+    times = []
+    for _ in range(5):
+        res, began = model.fit(start), time.process_time()
+        job(res)
+        times.append(time.process_time() - began)
+    return np.median(times)
+
+
+def cost():
+    yield "\n| Design | Rows | One parameter, ms | Band of 100 | Ratio |\n|---|---|---|---|---|"
+    for name, design in panel.DESIGNS.items():
+        data, (y,) = panel.samples(design, "iid", 1)
+        model, start = NonlinearModel(design["formula"], data.assign(y=y)), design["params"]
+        grid = {x: np.linspace(data[x].min(), data[x].max(), 100) for x in design["x"]}
+        # A region of one parameter is its interval, and asks for no other.
+        one = seconds(model, start, lambda res: res.conf_region(params=0).boundary())
+        band = seconds(
+            model,
+            start,
+            lambda res, grid=grid: res.get_prediction(grid, method="likelihood").summary_frame(),
+        )
+        yield f"| {name} | {len(y)} | {1e3 * one:.0f} | {1e3 * band:.0f} | {band / one:.1f} |"
+
+
+def main(tasks=EVERYTHING):
+    print("| Errors | Samples | Method | Pointwise | Worst design | Simultaneous | New data |")
+    print("|---" * 7 + "|")
+    with warnings.catch_warnings(action="ignore"):
+        for task in tasks:
+            world, _, count = task.partition(":")
+            for row in cost() if task == "cost" else coverage(world, int(count)):
+                print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or EVERYTHING)
