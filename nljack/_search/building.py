@@ -196,6 +196,29 @@ class Builder:
         return [self.terms[k] for k in np.argsort(ssr)]
 
 
+def of_one_sign(problem: Problem, terms: list[Term], theta: FloatArray) -> Problem | None:
+    """Return the problem with like terms bounded to one sign, if at `theta` they have both.
+
+    Peaks that overlap are first taken for a broad one, and dips in it then mimic the rest.
+    """
+    shape = Counter(term.shape for term in terms).most_common(1)[0][0]
+    alike = [term for term in terms if term.shape == shape and len(term.amplitudes) == 1]
+    if problem.mean.links or problem.mean.expression.angles or len(alike) < 2:
+        return None
+    heights, signs = [t.amplitudes[0] for t in alike], np.array([t.signs[0] for t in alike])
+    areas = signs * theta[heights] * np.abs(problem.rows(theta[None], 1)[1][0, :, heights]).sum(1)
+    if not areas.min() < 0 < areas.max():
+        return None
+    side = np.zeros(len(theta))
+    side[heights] = signs * np.sign(areas.sum())
+    # The sign of a width can turn a peak over too.
+    for same in map(list, zip(*(term.own for term in alike), strict=False)):
+        side[same] = (theta[same] > 0).all()
+    lower = np.where(side > 0, np.maximum(problem.lower, 0), problem.lower)
+    upper = np.where(side < 0, np.minimum(problem.upper, 0), problem.upper)
+    return replace(problem, lower=lower, upper=upper) if (lower < upper).all() else None
+
+
 def _taken_up(
     curves: FloatArray, basis: FloatArray, resid: FloatArray
 ) -> tuple[FloatArray, FloatArray]:

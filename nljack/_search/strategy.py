@@ -16,7 +16,7 @@ from nljack._engine.refit import solve
 from nljack._engine.solver import Outcome, Settings, Status, iterate
 from nljack._search import twins
 from nljack._search.apart import Apart
-from nljack._search.building import Builder
+from nljack._search.building import Builder, of_one_sign
 from nljack._search.draws import draw
 from nljack._search.groups import Groups
 from nljack._search.misfit import Neighbours
@@ -127,9 +127,16 @@ class Strategy:
     def _built(self) -> Outcome:
         if not self.terms:
             return self._nothing()
-        return self._finished(
-            Builder(self.wide, self.terms, self.given, self.waves, self.rng).run()
-        )
+        found = self._built_within(self.wide)
+        if len(found.ssr) and len(self.terms) > 1:
+            sample, nothing = subsample(self.wide, self.rng), np.full_like(self.given, np.nan)
+            tidy = twins.preferred(sample, found.theta[:1], nothing)
+            if bounded := of_one_sign(self.wide, self.terms, tidy):
+                return Outcome.join([found, self._built_within(bounded)])
+        return found
+
+    def _built_within(self, problem: Problem) -> Outcome:
+        return self._finished(Builder(problem, self.terms, self.given, self.waves, self.rng).run())
 
     def _by_group(self) -> Outcome:
         if not self.apart:
