@@ -150,9 +150,9 @@ def twin_notes(solution: Solution, labels: Sequence[str]) -> list[str]:
     story = other_story(solution)
     if story is None:
         return []
-    twin, differ = story
+    twin, differ, of_one_group = story
     names = [label for label, chosen in zip(labels, differ, strict=True) if chosen]
-    others = " Other groups may have such values too." * bool(solution.problem.mean.links)
+    others = " Other groups may have such values too." * of_one_group
     return [
         f"Exactly the same curve is given by {point(names, twin[differ])}. The data cannot choose "
         "between those values and the ones shown. If you mean those, give them as start_params, or "

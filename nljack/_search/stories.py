@@ -6,6 +6,7 @@ whole turns of a phase, or signs that the tie-break or a named curve's conventio
 
 from dataclasses import replace
 from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,18 +35,27 @@ _MOST_SEARCHED, _MOST_CONDITION = 10, 1e5
 _GROUPS_TRIED = 3
 
 
-def other_story(solution: Solution) -> tuple[FloatArray, BoolArray] | None:
-    """Return the best such twin within the bounds, and which of its values differ."""
+class Story(NamedTuple):
+    """A twin, and which of its values differ from the fit's."""
+
+    theta: FloatArray
+    differ: BoolArray
+    of_one_group: bool
+
+
+def other_story(solution: Solution) -> Story | None:
+    """Return the best such twin within the bounds, if there is one."""
     if solution.problem.mean.linear.all() or solution.redundant.any():
         return None
     theta, search = solution.theta, bool(solution.tangent.condition < _MOST_CONDITION)
     with np.errstate(all="ignore"):
         sample = telling_sample(solution.problem, theta)
         teller, groups = _Teller(sample, theta), Groups.of(sample)
+        # One group's twin is quicker to read than that of them all.
+        if groups and (twin := _in_one_group(groups, theta, search)) is not None:
+            return Story(twin, teller.differ(twin, theta), True)
         twin = teller.best(np.ones(len(theta), dtype=bool), search)
-        if twin is None and groups:
-            twin = _in_one_group(groups, theta, search)
-        return None if twin is None else (twin, teller.differ(twin, theta))
+        return None if twin is None else Story(twin, teller.differ(twin, theta), False)
 
 
 def _in_one_group(groups: Groups, theta: FloatArray, search: bool) -> FloatArray | None:
