@@ -9,7 +9,7 @@ import numpy as np
 
 from nljack._common import BoolArray, FloatArray
 from nljack._engine.problem import Batch
-from nljack._engine.refit import minimise_rest, scored, solve
+from nljack._engine.refit import SAME_SSR, minimise_rest, scored, solve
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome, Status
 from nljack._search.draws import draw
@@ -19,7 +19,10 @@ _OFFSETS = np.append(np.arange(1, 30), np.geomspace(30, 1e7, 40).astype(int))
 _MOST_PLACES = 120
 # New errors hardly ever favour a place that is this many residual variances behind.
 _OUT_OF_REACH = 50
-_TRIES = 3
+# Values drawn for an idle parameter; places refitted from; and iterations for a slow refit.
+_DRAWS, _TRIES, _PATIENCE = 40, 3, 30
+# The share by which a parameter is moved to see how the kinks follow: far above rounding.
+_STEP = 1e-4
 
 
 class Basins:
@@ -33,7 +36,9 @@ class Basins:
         if idle.any():
             idle &= ~problem.rows(theta[None], 1)[1].any(axis=(0, 1))
         if idle.any():
-            drawn = draw(problem, np.where(idle, np.nan, theta), 40, 2.0, np.random.default_rng(0))
+            drawn = draw(
+                problem, np.where(idle, np.nan, theta), _DRAWS, 2.0, np.random.default_rng(0)
+            )
             values |= {int(j): np.unique(drawn[:, j]) for j in np.flatnonzero(idle)}
         self.movable: BoolArray = ~solution.spare | idle
         self.points: FloatArray = np.empty((0, len(theta)))
@@ -56,11 +61,13 @@ class Basins:
         starts, ssr = scored(batch, starts, free)
         ranked = np.argsort(ssr.T, axis=0)[:_TRIES]
         each = np.tile(np.arange(len(held)), len(ranked))
-        again = solve(batch.take(each), starts[each, ranked.ravel()], free[each], patience=30)
+        again = solve(
+            batch.take(each), starts[each, ranked.ravel()], free[each], patience=_PATIENCE
+        )
         for other in map(again.take, np.split(np.arange(len(each)), len(ranked))):
             # A kink beyond all but one row fits that row in many ways, and is no estimate.
             better = (other.status == Status.CONVERGED) & (
-                other.ssr < found.ssr * (1 + np.where(found.converged, -1e-9, 1e-9))
+                other.ssr < found.ssr * (1 + np.where(found.converged, -SAME_SSR, SAME_SSR))
             )
             found.put(better, other.take(better))
         return found
@@ -77,7 +84,7 @@ def _between_kinks(solution: Solution) -> dict[int, FloatArray]:
     found = {}
     with np.errstate(all="ignore"):
         here = switches(theta)
-        for j, move in enumerate(np.diag(1e-4 * np.abs(theta) + 1e-4 * (theta == 0))):
+        for j, move in enumerate(np.diag(_STEP * (np.abs(theta) + (theta == 0)))):
             # Single precision merges the kinks of rows with equal x.
             shifts = (here * move[j] / (here - switches(theta + move))).astype(np.float32)
             kinks = np.unique(shifts[np.isfinite(shifts)]).astype(float)

@@ -24,6 +24,7 @@ from nljack._search.waves import Waves
 _DRAWS, _TUNED_DRAWS, _RUNS, _DRAWS_BY_RUN = 120, 240, 5, 40
 # Trials that are iterated, for each sign of the amplitude, and for how long.
 _KEPT, _MAXITER = 2, 10
+_SHORTLIST = 20  # trials among which those are chosen
 # Trial curves that correlate more than this lead to the same minimum.
 _ALIKE = 0.9
 # A trial curve of which the fit can already follow all but this share is of no use.
@@ -143,7 +144,7 @@ class Builder:
         ranked = np.argsort(left)[: np.isfinite(left).sum()]
         # A dip in a broad peak can mimic two peaks, so both signs get their chance.
         sides = (ranked[heights[ranked, 0] > 0], ranked[heights[ranked, 0] <= 0])
-        chosen = [self._unlike(trials[side[: 10 * _KEPT]], term) for side in sides if len(side)]
+        chosen = [self._unlike(trials[side[:_SHORTLIST]], term) for side in sides if len(side)]
         return np.vstack(chosen or [theta])
 
     def _unlike(self, trials: FloatArray, term: Term) -> FloatArray:

@@ -15,6 +15,8 @@ from nljack._search.terms import like_terms, removable_terms
 _MOST_PAIRED = 12
 # and beyond this many, only like terms trade places.
 _MOST_SWAPPED = 16
+# Beyond this many, a sub-model's coefficients are too dear to change one by one.
+_MOST_SINGLY = 120
 
 # Two parameters that trade places, each times a sign. A parameter that trades with itself flips.
 Move = tuple[int, int, int]
@@ -29,7 +31,7 @@ def changes(problem: Problem, theta: FloatArray, start: FloatArray, singly: bool
     blocks = [np.arange(where.start, where.stop) for where in mean.slices]
     found = [_moved(theta, blocks, _formula_moves(mean.expression))]
     singles = np.flatnonzero(~mean.linear)
-    if singly and mean.links and len(singles) <= 10 * _MOST_PAIRED:
+    if singly and mean.links and len(singles) <= _MOST_SINGLY:
         moves = _plain_moves(list(range(min(len(singles), 2 * _MOST_PAIRED))))
         found.append(_moved(theta, list(singles[:, None]), moves))
     points = np.vstack([*found, theta])

@@ -20,8 +20,10 @@ from nljack._search.terms import coefficients
 from nljack._search.waves import rates_of
 
 _TOL = Settings().tol
-_PLAIN_MAXITER = 30
-_MAXITER = 300
+# Iterations: on the quick path, of plain Gauss-Newton, and on the careful path.
+_PLAIN_MAXITER, _UNDAMPED_MAXITER, _MAXITER = 30, 100, 300
+# Trial points times rows, within these limits on the points; and the share they are moved by.
+_TRIAL_CELLS, _TRIALS, _JOG = 2_000_000, (5, 100), 0.01
 # A minimum fits about as well as the best when it is within this many residual variances of it,
 # which is where a 95% likelihood interval would end.
 _ABOUT_AS_WELL = 4.0
@@ -185,7 +187,7 @@ def total_squares(problem: Problem) -> float:
 def _from(problem: Problem, start: FloatArray, options: Options, warm: bool) -> Fit:
     batch, history = Batch(problem), _History()
     free = np.ones(problem.nparams, dtype=bool)
-    maxiter = 100 if options.undamped else _PLAIN_MAXITER
+    maxiter = _UNDAMPED_MAXITER if options.undamped else _PLAIN_MAXITER
     settings = Settings(
         _TOL,
         maxiter if options.maxiter is None else options.maxiter,
@@ -207,9 +209,9 @@ def _from(problem: Problem, start: FloatArray, options: Options, warm: bool) -> 
     return Fit(solution, status, np.array(history.rows), capped)
 
 
-def trial_points(problem: Problem, rng: np.random.Generator, jog: float = 0.01) -> FloatArray:
+def trial_points(problem: Problem, rng: np.random.Generator, jog: float = _JOG) -> FloatArray:
     """Return some plausible parameter values, each moved off a round number by the share `jog`."""
-    count = int(np.clip(2_000_000 // problem.nobs, 5, 100))
+    count = int(np.clip(_TRIAL_CELLS // problem.nobs, *_TRIALS))
     points = draw(problem, np.full(problem.nparams, np.nan), count, 2.0, rng)
     return np.asarray(points * rng.uniform(1 - jog, 1 + jog, points.shape))
 

@@ -16,14 +16,15 @@ from nljack._engine.refit import solve
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome, Settings
 from nljack._search.fit import Fit
-from nljack._search.search import subsample
+from nljack._search.samples import subsample
+from nljack._search.twins import SAME_CURVE
 
 # A gap below this share of its usual size is closed: refits converge more finely than that.
 _CLOSED = 1e-5
 # A fit or a start says which label goes where if its gap is this share of the refits' gaps.
 _DELIBERATE = 1e-3
-# Twins' curves agree to ten digits, which is what a bridged 0/0 leaves.
-_SAME_CURVE = 1e-20
+# Curves may differ by this many times the estimate of their rounding, which is only rough.
+_ROUNDING_MARGIN = 100
 _MATCHING = Settings(careful=True, project=True, verify=False)
 _CHUNK = 2000  # refits whose curves are held at once
 
@@ -146,7 +147,7 @@ def _twins(
     images, free = mirror.image(theta), ~(solution.spare | mirror.moved)
     batch = Batch(sample, sample.mean.values(theta))
     twins = solve(batch, images, free, _MATCHING, patience=0).theta
-    same = batch.ssr(twins) <= _SAME_CURVE * sample.response_size + 100 * solution.floor
+    same = batch.ssr(twins) <= SAME_CURVE * sample.response_size + _ROUNDING_MARGIN * solution.floor
     return twins, same & (twins == images)[:, mirror.moved].all(axis=1)
 
 

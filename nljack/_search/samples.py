@@ -5,7 +5,10 @@ import numpy as np
 from nljack._common import FloatArray, IntArray
 from nljack._engine.problem import Problem
 
-_SAMPLE_ROWS = 400
+# Rows that show the shape of a curve: so many, and so many for each parameter.
+_SAMPLE_ROWS, _ROWS_BY_PARAMETER = 400, 20
+# A problem with less than this many times those rows is not worth sampling.
+_WORTHWHILE = 1.5
 # Enough rows to show a narrow line, and few enough to try hundreds of curves on.
 WIDE_ROWS = 20_000
 # Rows kept for each column of a sub-model, and for each parameter where it acts most.
@@ -23,15 +26,15 @@ def telling_sample(problem: Problem, theta: FloatArray) -> Problem:
     chosen = _sampled_rows(problem, np.random.default_rng(0), _SAMPLE_ROWS)
     if chosen is None:
         return problem
-    stride = -(-problem.nobs // (5 * WIDE_ROWS))
+    stride = -(-problem.nobs // WIDE_ROWS)
     effect = np.abs(problem.mean.take(slice(None, None, stride)).derivatives(theta[None], 1)[1][0])
     strongest = np.argpartition(-np.nan_to_num(effect), _ROWS_FOR_EACH, axis=0)[:_ROWS_FOR_EACH]
     return problem.take(np.union1d(chosen, stride * strongest))
 
 
 def _sampled_rows(problem: Problem, rng: np.random.Generator, rows: int) -> IntArray | None:
-    rows = max(rows, 20 * problem.nparams)
-    if problem.nobs <= 1.5 * rows:
+    rows = max(rows, _ROWS_BY_PARAMETER * problem.nparams)
+    if problem.nobs <= _WORTHWHILE * rows:
         return None
     chosen = [rng.choice(problem.nobs, rows, replace=False)]
     for link in problem.mean.links.values():
@@ -42,4 +45,6 @@ def _sampled_rows(problem: Problem, rng: np.random.Generator, rows: int) -> IntA
         if np.ndim(column):
             # The ends of a column fix the domain of the mean, as in log(x - c).
             chosen.append(np.array([np.argmin(column), np.argmax(column)]))
-    return np.unique(np.concatenate(chosen))
+    taken = np.zeros(problem.nobs, dtype=bool)
+    taken[np.concatenate(chosen)] = True
+    return np.flatnonzero(taken)

@@ -18,6 +18,7 @@ from nljack._search.waves import Waves
 
 __all__ = ["EXACT", "GAIN", "SCOUT", "Search", "best_first", "subsample"]
 
+# A scout needs only to show which minimum it is heading for, and may start far from it.
 SCOUT = Settings(tol=1e-3, careful=True, damping=1e-2, verify=False, project=True)
 # Draws for each unknown nonlinear parameter, and for each cycle that a wave may have.
 _DRAWS_BY_PARAMETER, _DRAWS_BY_CYCLE, _FEWEST_DRAWS, _MOST_DRAWS = 1000, 20, 150, 4000
@@ -25,7 +26,10 @@ _DRAWS_BY_PARAMETER, _DRAWS_BY_CYCLE, _FEWEST_DRAWS, _MOST_DRAWS = 1000, 20, 150
 _FIRST_ROUNDS = ((80, 6), (24, 12), (8, 30))
 _SIMPLE_ROUNDS = ((48, 6), (20, 12), (8, 30))
 _LATER_ROUNDS = ((40, 6), (12, 12), (4, 30))
+# Rounds of fresh draws: in all, and in a row without progress.
 _MOST_REDRAWS, _PATIENCE = 12, 4
+# Leaders that groups build on, each the best of so many draws; and ways of mixing a leader.
+_LEADERS, _RUNNERS, _MIXES = 8, 12, 30
 _FEW = 3  # unknown nonlinear parameters
 # Rows times parameters squared, beyond which the search shrinks in proportion.
 _FULL_EFFORT = 3e5
@@ -46,6 +50,7 @@ _SAME_POINT = 0.02
 _AGREEMENT = 0.4
 # Then a scout with this many times the least sum of squares is not worth finishing.
 _HOPELESS = 5.0
+# Finer than the final fit, so that twins can be recognised by their curves.
 _FINISH = Settings(tol=1e-7, careful=True, project=True, maxiter=60)
 
 
@@ -110,12 +115,14 @@ class Search:
 
         What the groups share comes from `leader`, or else from some of the better points.
         """
-        if not self.problem.mean.links or len(points) < 100:
+        if not self.problem.mean.links or len(points) < _FEWEST_DRAWS:
             return points
         if leader is None:
-            free = np.broadcast_to(np.isnan(given), (96, len(given)))
-            tried, ssr = self.batch.project(points[-96:], free)
-            leaders = tried[ssr.reshape(8, 12).argmin(axis=1) + 12 * np.arange(8)]
+            free = np.broadcast_to(np.isnan(given), (_LEADERS * _RUNNERS, len(given)))
+            tried, ssr = self.batch.project(points[-len(free) :], free)
+            leaders = tried[
+                ssr.reshape(_LEADERS, -1).argmin(axis=1) + np.arange(0, len(ssr), _RUNNERS)
+            ]
         else:
             leaders = np.tile(leader, (4, 1))
         grouped = regrouped(self.problem, leaders, points)
@@ -167,10 +174,10 @@ class Search:
         leaders = pool.theta[self.new_level(pool.ssr, GAIN)][:3]
         count = len(fresh)
         # In order, so that each heat has one leader and one set of parameters to change.
-        heat = np.arange(count) * 30 // count
+        heat = np.arange(count) * _MIXES // count
         base = leaders[np.minimum(heat % 4, len(leaders) - 1) * (heat % 4 < 3)]
-        order = self.rng.random((30, len(given))) + ~(self.nonlinear & np.isnan(given))
-        most = self.rng.integers(1, 4, size=(30, 1))
+        order = self.rng.random((_MIXES, len(given))) + ~(self.nonlinear & np.isnan(given))
+        most = self.rng.integers(1, 4, size=(_MIXES, 1))
         change = ((order.argsort(axis=1).argsort(axis=1) < most) & (order < 1))[heat]
         reach = np.exp(self.rng.uniform(np.log(_LEAST_JOG), 0, size=(count, 1)))
         jogged = base + reach * (fresh - base) * self.rng.choice([-1, 1], size=fresh.shape)

@@ -184,7 +184,9 @@ class Strategy:
                 return found._replace(
                     ssr=Batch(problem).ssr(found.theta[:1]).repeat(len(found.ssr))
                 )
-            found = best_first(solve(Batch(sample), found.theta, free, _CARRYING, patience=30))
+            found = best_first(
+                solve(Batch(sample), found.theta, free, _CARRYING, None, _CARRYING.maxiter)
+            )
         return found
 
     def _are_twins(self, points: FloatArray) -> bool:

@@ -31,7 +31,9 @@ _ODDS = 20.0
 _LEAST_SSR = 1e-16
 # Frequencies scanned in each cycle, and bins in each period of the fastest.
 _OVERSAMPLING, _BINS = 6, 8
+# Peaks of the periodogram that are tried: among the slow waves, and in all.
 _SLOW_PEAKS, _PEAKS = 4, 20
+_PROBES = 8  # draws, of which one is enough to show what a wave runs along
 # A sine and cosine whose determinant is below this are one column, or none.
 _DEGENERATE = 1e-3
 _CELLS = 200_000  # points times rows evaluated at once
@@ -60,7 +62,7 @@ class Waves:
 
     @cached_property
     def _points(self) -> FloatArray:
-        return draw(self.problem, self.given, 8, 2.0, np.random.default_rng(0))
+        return draw(self.problem, self.given, _PROBES, 2.0, np.random.default_rng(0))
 
     def _wave(self, angle: int) -> _Wave | None:
         mean = self.problem.mean
