@@ -80,8 +80,7 @@ class Curves:
     @cached_property
     def unlabelled(self) -> BoolArray:
         """Which entries gather rows whose label is missing."""
-        levels = (self.labels.get_level_values(k).isna() for k in range(self.labels.nlevels))
-        return np.asarray(np.any(list(levels), axis=0))
+        return _is_missing(self.labels)
 
     @cached_property
     def order(self) -> IntArray:
@@ -126,9 +125,17 @@ class Curves:
         return list(self.labels.tolist())
 
     def codes_of(self, table: Table) -> IntArray:
-        """Return the curve of each row of a table that has the `columns`, or -1."""
+        """Return the curve of each row of a table that has the `columns`; -1 if it names none."""
         codes, labels = _factorised([_levels(table, name) for name in self.columns], self.columns)
-        return np.take([self._positions.get(label, -1) for label in labels.tolist()], codes)
+        found = np.array([self._positions.get(label, -1) for label in labels.tolist()])
+        found[_is_missing(labels)] = -1
+        if len(unknown := np.flatnonzero((found < 0) & ~_is_missing(labels))):
+            rows = rows_phrase(table.index[np.isin(codes, unknown)])
+            raise DataError(
+                f"There is no curve {listing(labels[unknown], 3, 'or')}, for {rows}. Correct that, "
+                f"or leave out {listing(self.columns)} to predict for every curve."
+            )
+        return np.take(found, codes)
 
     @cached_property
     def template(self) -> Template:
@@ -163,6 +170,11 @@ class Curves:
             if (absent := self._without_group[rows]).any():
                 excluded = absent if excluded is None else absent | excluded
         return Part(whole.data.iloc[rows], _on_rows(whole.weights, rows), errors, excluded)
+
+
+def _is_missing(labels: pd.Index) -> BoolArray:
+    levels = [labels.get_level_values(k).isna() for k in range(labels.nlevels)]
+    return np.asarray(np.any(levels, axis=0))
 
 
 def _on_rows(argument: Any, rows: IntArray) -> Any:

@@ -11,13 +11,13 @@ from nljack._binding.derived import Derived
 from nljack._binding.table import Table
 from nljack._collection.estimates import CODES, reported, standard_errors
 from nljack._collection.members import Fits
-from nljack._common import BoolArray, FloatArray, IntArray, listing, rows_phrase, warn
+from nljack._common import BoolArray, FloatArray, IntArray, warn
 from nljack._display import frames
 from nljack._distributions import t_quantile
 from nljack._engine.jobs import Runner, check_size, chunks
 from nljack._prediction.rows import new_table
 from nljack._types import Func, NewRows
-from nljack.errors import DataError, FitError, InferenceWarning, InputError
+from nljack.errors import FitError, InferenceWarning, InputError
 from nljack.results import NLResults
 
 _FACTS = ("nobs", "ssr", "status", "note")
@@ -145,12 +145,7 @@ def predict(fits: Fits, exog: NewRows | None) -> pd.DataFrame | pd.Series:
         return _by_row(fits, curves.spec.table, curves.codes, kept)[kept]
     if curves.columns and all(name in table for name in curves.columns):
         codes = curves.codes_of(table)
-        if (codes < 0).any():
-            raise DataError(
-                f"{listing(curves.columns)} names no curve in {rows_phrase(table.index[codes < 0])}"
-                ". Correct those labels, or leave the column out to predict for every curve."
-            )
-        return _by_row(fits, table, codes, np.ones(len(table), dtype=bool))
+        return _by_row(fits, table, codes, codes >= 0)
     remedy = "Give fewer rows, or say whose each is in the column of the labels."
     check_size(len(curves), len(table), f"curves on {len(table):,} rows", remedy)
     found, (mean, absent) = fits.estimates, curves.spec.mean_on(table)

@@ -1,6 +1,7 @@
 """The tables, figures and files of a collection agree with its members."""
 
 import pickle
+from pathlib import Path
 
 import joblib
 import matplotlib.pyplot as plt
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from plates import DECAY, decays
+from plates import DECAY, alone, assert_as_alone, decays
 
 import nljack
 from nljack import FitCollection, NLResults, NonlinearModel
@@ -50,9 +51,10 @@ def test_predict(fits):
     assert_allclose(fits.predict(new).loc["w2"], fits["w2"].predict(new))
     own = fits.predict(new.assign(well=["w2", "w0", "w1"]))
     assert_allclose(own, [fits["w2"].predict(new)["a"], np.nan, fits["w1"].predict(new)["c"]])
+    assert fits.predict(new.assign(well=[None, "w0", "w1"])).isna().tolist() == [True, True, False]
     fitted = fits["w0"].fittedvalues
     assert_allclose(fits.predict()[fitted.index], fitted)
-    with pytest.raises(nljack.DataError, match="no curve in row 'b'"):
+    with pytest.raises(nljack.DataError, match="no curve 'w9', for row 'b'"):
         fits.predict(new.assign(well=["w2", "w9", "w1"]))
 
 
@@ -100,6 +102,14 @@ def test_saved_and_pickled(fits, tmp_path):
         NLResults.load(tmp_path / "many")
 
 
+def test_a_file_of_format_2_opens():
+    """It holds two batched curves, one that was fitted alone, and one with too few rows."""
+    fits = FitCollection.load(Path(__file__).parents[1] / "fixtures/format2_collection.nljack")
+    assert fits.summary_frame()["status"].tolist() == ["converged"] * 3 + ["too few rows"]
+    data = decays(4).query("well != 'w3'")
+    assert_as_alone(fits, alone(DECAY, data, {"weights": "w"}, start_params=START))
+
+
 def test_functions_are_passed_again_and_checked(tmp_path):
     functions = {"f": lambda x, k: np.exp(-k * x)}
     model = NonlinearModel("y ~ a*f(x, k) + c", decays(2), functions=functions)
@@ -126,13 +136,13 @@ def test_summary_and_figure_keep_labels_as_text():
 def everything(n_jobs=None):
     """Return tables that come from blocks, from curves fitted alone, and from members."""
     model = NonlinearModel(DECAY, decays(5), weights="w")
-    fits, alone = (
+    fits, singly = (
         model.fit_by("well", n_jobs=n_jobs),
         model.fit_by("well", START, maxiter=50, n_jobs=n_jobs),
     )
     return (
         fits.summary_frame(),
-        alone.summary_frame(),
+        singly.summary_frame(),
         fits.conf_int(0.05, "jackknife", n_jobs=n_jobs),
     )
 
