@@ -11,7 +11,7 @@ from nljack._engine.problem import Batch, Problem
 from nljack._engine.refit import solve
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome, Settings
-from nljack._jackknife import expansion
+from nljack._jackknife import apart, expansion
 from nljack._jackknife.subsets import Deletions, kept_rows
 from nljack._noise.estimate import FittedNoise
 from nljack.errors import InputError
@@ -52,13 +52,16 @@ def deleted_fits(
         return refits(
             errors.base, partial(errors.refit, tol=tol), size, np.arange(count), solution.theta
         )
-    if not expansion.applies(solution, deletions):
-        # On a fold only the Hessian can give a first step.
-        solver = partial(solve, settings=Settings(near=bool(solution.tangent.folds.any())))
-        return refits(problem, solver, problem.nobs, np.arange(count), solution.theta)
-    outcome, trusted = expansion.deleted_fits(solution, deletions.sets(), runner)
-    if len(which := np.flatnonzero(~trusted)):
+    # On a fold only the Hessian can give a first step.
+    solver = partial(solve, settings=Settings(near=bool(solution.tangent.folds.any())))
+    if expansion.applies(solution, deletions):
+        outcome, done = expansion.deleted_fits(solution, deletions.sets(), runner)
         solver = partial(solve, settings=_FROM_NEAR)
+    elif apart.applies(solution) and deletions.d == 1:
+        outcome, done = apart.deleted_fits(solution, deletions.sets(), runner)
+    else:
+        return refits(problem, solver, problem.nobs, np.arange(count), solution.theta)
+    if len(which := np.flatnonzero(~done)):
         outcome.put(which, refits(problem, solver, problem.nobs, which, outcome.theta[which]))
     return outcome
 

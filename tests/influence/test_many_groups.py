@@ -112,15 +112,28 @@ def test_a_group_with_its_own_coefficients_cannot_be_deleted(kind):
         Dense("shared").res.jackknife(kind, groups="g")
 
 
-def test_exact_deletions():
-    case = Dense("contrasts")
-    replicates = case.res.jackknife().replicates
-    shift = np.sqrt(np.square(replicates - case.res.params).mean())
-    for i in (0, 77):
-        rest = {name: np.delete(column, i) for name, column in case.data.items()}
-        model = NonlinearModel("y ~ V*x/(K + x) + c", rest, submodels=CONTRASTS)
-        expected = model.fit(case.res.params, tol=1e-9).params
-        assert (np.abs(replicates.loc[i] - expected) <= 1e-5 * shift).all()
+@pytest.mark.parametrize(("name", "size"), [("contrasts", 1), ("separate", 1), ("separate", 3)])
+def test_exact_deletions(name, size):
+    case = Dense(name)
+    groups = np.arange(len(case.data["x"])) // size  # some threes lie in two curves
+    jack = case.res.jackknife(groups=groups if size > 1 else None)
+    shift = np.sqrt(np.square(jack.replicates - case.res.params).mean())
+    for k in (0, 2, 47):
+        rest = {column: values[groups != k] for column, values in case.data.items()}
+        model = NonlinearModel(case.model.formula, rest, submodels=DESIGNS[name][0])
+        expected = model.fit(case.res.params, tol=1e-9)
+        assert (np.abs(jack.replicates.loc[k] - expected.params) <= 1e-5 * shift).all()
+        assert jack.replicate_ssr[k] == pytest.approx(expected.ssr, rel=1e-9)
+
+
+def test_a_deletion_that_fails_takes_no_other_along():
+    data = {name: column[5:] for name, column in Dense("separate").data.items()}
+    data["x"][:3], data["y"][:3] = [0.1, 0.1, 1], [88, 92, 163]
+    res = NonlinearModel("y ~ V*x/(K + x)", data, submodels=EACH).fit({"V": 180, "K": 0.1})
+    with pytest.warns(nljack.RefitWarning):
+        assert res.jackknife().failed.tolist() == [2]
+    with pytest.warns(nljack.RefitWarning):
+        assert res.jackknife(groups=np.arange(len(data["x"])) // 2).failed.tolist() == [0, 1]
 
 
 @pytest.mark.parametrize(
