@@ -14,6 +14,7 @@ from nljack._common import FloatArray, row_dots
 from nljack._engine.jobs import check_size
 from nljack._engine.linalg import qr_triangle, unit_rows
 from nljack._engine.solution import Solution
+from nljack._engine.whitening import Dense
 from nljack._geometry.packing import Packing, block_basis, packed_hessians
 
 # Where a difference is below this share of its terms, it has lost most of its digits.
@@ -38,7 +39,10 @@ class Curvature:
         else:
             self._root, self._q = solution.tangent.root, solution.q
             self._packing = Packing.whole(problem.nparams)
-        check_size(len(self._packing.i), problem.nparams, "second derivatives", _INSTEAD)
+        # Three arrays of faces are held at once, and a known matrix mixes all rows at once.
+        rows_held = problem.nobs if isinstance(problem.mixing, Dense) else 0
+        count = len(self._packing.i) * (3 * problem.nparams + rows_held)
+        check_size(count, 1, "second derivatives", _INSTEAD)
         # The parameter-effects array, packed.
         self._faces, self._total = np.zeros((problem.nparams, len(self._packing.i))), 0.0
         for rows, hessians in self._hessians():

@@ -154,3 +154,14 @@ def test_memory_is_far_below_a_matrix_for_each_row(job):
         assert tracemalloc.get_traced_memory()[1] < res.nobs * 120**2 * 8 * 0.75
     finally:
         tracemalloc.stop()
+
+
+def test_curvatures_that_cannot_fit_are_refused():
+    rng = np.random.default_rng(0)
+    a, b = np.divmod(np.arange(1100), 5)
+    data = {"x": rng.uniform(0.1, 1, 1100), "a": a, "b": (a + b**2) % 220}
+    data["y"] = data["x"] / (0.3 + data["x"]) + rng.normal(0, 0.001, 1100)
+    crossed = {"V": "0 + C(a)", "K": "0 + C(b)"}
+    res = NonlinearModel("y ~ V*x/(K + x)", data, submodels=crossed).fit({"V": 1, "K": 0.3})
+    with pytest.raises(nljack.InputError, match=r"will not fit in memory.*likelihood"):
+        res.nonlinearity()
