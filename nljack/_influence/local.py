@@ -84,9 +84,7 @@ class LocalInfluence:
         >>> [ax.get_ylabel() for ax in res.local_influence().plot().axes]
         ['Direction', 'Curvature']
         """
-        return plots.plot_local_influence(
-            self.direction, self.by_row, self.curvature, self._perturb, ax
-        )
+        return plots.plot_local_influence(self.direction, self.by_row, self._perturb, ax)
 
 
 def local_influence(context: Context, perturb: Perturbation) -> LocalInfluence:

@@ -73,14 +73,14 @@ def plot_leverage(tangent: pd.Series, jacobian: pd.Series, nparams: int, ax: Axe
 
 
 def plot_local_influence(
-    direction: pd.Series, by_row: pd.Series, curvature: float, what: str, ax: Axes | None
+    direction: pd.Series, by_row: pd.Series, what: str, ax: Axes | None
 ) -> Figure:
     """Draw both in row order, and label the rows beyond twice the usual size."""
     figure, axes = panels(2 if ax is None else 1, ax)
     n, index = len(direction), direction.index
     rows, worst, alone = floats(np.arange(n)), floats(direction), floats(by_row)
     views = [
-        (f"Worst change in the {what} (curvature {curvature:.3g})", "Direction", worst, n**-0.5),
+        (f"Worst change in the {what}", "Direction", worst, n**-0.5),
         ("Each row changed alone", "Curvature", alone, float(alone.mean())),
     ]
     for panel, (title, ylabel, y, usual) in zip(axes, views, strict=False):

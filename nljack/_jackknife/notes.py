@@ -32,7 +32,8 @@ def error_notes(context: Context, kind: str, grouped: bool) -> list[str]:
         warn(notes[0], InferenceWarning)
     if varies(context.errors) and kind not in REFITTED:
         notes.append(
-            f"kind={kind!r} holds the model of the errors at its estimate from all the data. "
+            f"kind={kind!r} holds the model of the errors at its estimate from all the data, so "
+            "its standard errors can be too small where the curve depends much on that. "
             "kind='exact' estimates it again in each refit."
         )
     return notes

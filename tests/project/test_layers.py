@@ -19,10 +19,10 @@ ON_ARRAYS = {
     **dict.fromkeys(("_formula", "_engine", "_geometry", "_search", "_noise"), "*"),
     "_collection": "blocks trials together labels",
     "_fitted": "covariance goodness wald_misses",
-    "_influence": "moments",
+    "_influence": "moments measures displacement",
     "_intervals": "points walk limits contour",
     "_prediction": "calibration",
-    "_jackknife": "exact expansion series subsets pseudovalues robust_means",
+    "_jackknife": "exact expansion minima bounds apart series subsets pseudovalues robust_means",
     "_simulation": "resamples coverage likelihood_hits",
 }
 
