@@ -33,6 +33,7 @@ _LEAST_SSR = 1e-16
 _OVERSAMPLING, _BINS = 6, 8
 # Peaks of the periodogram that are tried: among the slow waves, and in all.
 _SLOW_PEAKS, _PEAKS = 4, 20
+_HALVES = 3  # times as often as a peak, that each factor of a product is tried
 _PROBES = 8  # draws, of which one is enough to show what a wave runs along
 # A sine and cosine whose determinant is below this are one column, or none.
 _DEGENERATE = 1e-3
@@ -167,7 +168,12 @@ class Waves:
         slope, bend = (after - before)[tops] / 2, (2 * at - before - after)[tops]
         speeds = cycles[tops + 1] + slope / bend / _OVERSAMPLING
         speeds = speeds[np.argsort(-(at[tops] + slope**2 / bend / 2))]
-        return np.union1d(speeds[:_PEAKS], speeds[speeds <= self.slow][:_SLOW_PEAKS])
+        found = np.union1d(speeds[:_PEAKS], speeds[speeds <= self.slow][:_SLOW_PEAKS])
+        if len(self.waves) < 2 or len(speeds) < 2:
+            return found
+        # A product of two waves shows the sum and the difference of their speeds, not its own.
+        halves = np.abs(speeds[0] + np.array([speeds[1], -speeds[1]])) / 2
+        return np.append(found, halves.repeat(_HALVES))
 
 
 def rates_of(graph: Graph, angle: int) -> list[int]:
