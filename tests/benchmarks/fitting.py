@@ -9,6 +9,8 @@ from curve_shapes import SHAPES, sample
 from field_curves import FIELD_CURVES
 from nist_problems import PATHS, digits, read
 
+from nljack import NonlinearModel
+
 SEEDS = range(5)
 
 
@@ -50,6 +52,19 @@ def shapes(kind, names, seeds):
     yield times_row(f"{kind.capitalize()}, no start: time", seconds)
 
 
+def groups():
+    def seconds(count, seed):
+        g, x = np.repeat(np.arange(count), 10), np.tile(np.geomspace(0.02, 2, 10), count)
+        y = 180 * x / (0.1 + x) + np.random.default_rng(seed).normal(0, 4, len(x))
+        return timed(NonlinearModel("y ~ V[g]*x/(K[g] + x)", {"g": g, "x": x, "y": y}), seed)[1]
+
+    seconds(24, 0)  # to import and compile
+    few, many = np.transpose([(seconds(24, seed), seconds(240, seed)) for seed in SEEDS])
+    yield times_row("240 groups of two parameters, no start: time", many)
+    median, worst = np.quantile(many / few, [0.5, 1])
+    yield f"| The same, against 24 groups | median {median:.0f}x, worst {worst:.0f}x |"
+
+
 def main():
     print("| Task | Result |\n|---|---|")
     with warnings.catch_warnings(action="ignore"):
@@ -57,6 +72,7 @@ def main():
             nist() if PATHS else ["| NIST | NLJACK_NIST_DIR is not set |"],
             shapes("other shapes", SHAPES, SEEDS),
             shapes("hard curves", FIELD_CURVES, range(2)),
+            groups(),
         ):
             print(row, flush=True)
 
