@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import FloatArray
+from nljack._common import BoolArray, FloatArray
 from nljack._engine.problem import Batch
 from nljack._engine.refit import scored, solve
 from nljack._intervals.points import Profiles
@@ -54,6 +54,10 @@ class Seeds(NamedTuple):
                 if apart or point is end.path[0] or point is end.path[-1]:
                     kept, points[point.theta.tobytes()] = point, (point.theta, level)
         return Seeds(*map(np.array, zip(*points.values(), strict=True)))
+
+    def take(self, some: BoolArray) -> "Seeds":
+        """Return some of the points."""
+        return Seeds(self.theta[some], self.level[some])
 
     def join(self, other: "Seeds") -> "Seeds":
         """Return both sets."""

@@ -14,6 +14,7 @@ from nljack._engine.refit import minimise_rest, scored, solve
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome, Status
 from nljack._fitted.covariance import estimable
+from nljack._intervals.blur import is_blurred
 from nljack._intervals.quantities import Quantities
 from nljack._intervals.tied import Tie, Tied, marked
 from nljack._search.basins import Basins
@@ -25,6 +26,8 @@ _TRIFLE = 1e-5
 _LINEAR_FAVOUR = 10.0
 # A pivot on a bound can follow in one direction only. It counts for this share of its effect.
 _LAST_RESORT = 1e-8
+# A parameter that grows or shrinks by this factor in one solve, and then fits rounding, ran off.
+_RAN_OFF = 3.0
 # Moves, in standard errors, that show a quantity's rounding; a real change is `_CLEAR` times that.
 _PROBES, _CLEAR = 1e-6 * np.array([-2.3, -1.7, -1, 0.7, 1.3, 1.9]), 4.0
 
@@ -207,8 +210,13 @@ class HeldQuantities(HeldParameters):
                 theta, these = best.theta[todo], which[todo]
                 effects = self._effects(these, theta, self._gradients(these, theta))
                 if attempt:
+                    choice = marked(self._tied(these, values[todo], effects).tie.pivots, p)
+                    again = np.any(choice & used[todo, 0], axis=1) & (which.shape[1] == 1)
                     effects = np.where(used[todo], 0, effects)
-                    able = np.all(effects.any(axis=2), axis=1)
+                    # If the same pivot is still the best, it was not the trouble.
+                    able = np.all(effects.any(axis=2), axis=1) & ~(
+                        again & (best.ssr[todo] < np.inf)
+                    )
                     todo, effects = todo[able], effects[able]
                     starts[todo, 0] = best.theta[todo]
                 if not len(todo):
@@ -244,6 +252,11 @@ class HeldQuantities(HeldParameters):
             # Under a tie even linear parameters need iterations, and a pivot needs its best start.
             points, ssr = scored(batch, starts, free)
             found = solve(batch, points[np.arange(len(ssr)), ssr.argmin(axis=1)], free)
+        doubtful = np.flatnonzero((found.status > Status.SINGULAR) & (found.ssr < np.inf))
+        if len(doubtful):
+            ends = batch.take(doubtful).placed(found.theta[doubtful])[0]
+            if len(lost := doubtful[self.is_blurred(ends)]):
+                found.put(lost, self._reined_in(batch.take(lost), starts[lost], found.theta[lost]))
         if len(self.basins.points):
             found = found._replace(theta=batch.placed(found.theta)[0])
             found = self.basins.improve(batch, found, marked(tie.pivots, len(linear)))
@@ -251,6 +264,22 @@ class HeldQuantities(HeldParameters):
         return Outcome(
             theta, np.where(met, found.ssr, np.inf), np.where(met, found.status, Status.NOT_FINITE)
         )
+
+    def is_blurred(self, theta: FloatArray) -> BoolArray:
+        """Return at which of `theta` (B, p) the mean has lost its digits."""
+        return is_blurred(self.witness, theta, self.solution.theta, self.sd)
+
+    def _reined_in(self, batch: Tied, starts: FloatArray, ends: FloatArray) -> Outcome:
+        """Minimise again from the best sharp start, holding what ran off from there to `ends`."""
+        free, (size, _, p) = self.free(batch.tie.which, batch.tie.pivots), starts.shape
+        points, ssr = scored(batch, starts, free)
+        ssr[self.is_blurred(points.reshape(-1, p)).reshape(size, -1)] = np.inf
+        start = points[np.arange(size), ssr.argmin(axis=1)]
+        ran_off = np.abs(np.log(np.abs(ends / start))) > np.log(_RAN_OFF)
+        found = solve(batch, start, free & ~(ran_off & ~batch.problem.mean.linear), patience=0)
+        lost = self.is_blurred(batch.placed(found.theta)[0])
+        found.theta[lost], found.ssr[lost] = start[lost], ssr.min(axis=1)[lost]
+        return found._replace(status=np.full(size, Status.DIVERGED))
 
     def chart(self, which: IntArray, theta: FloatArray) -> Chart:
         """Return coordinates about each of `theta` (B, p)."""

@@ -235,6 +235,7 @@ class _QuantityProfiler(Profiler):
         if len(team) and not (held.is_linear or self.is_point):
             survey = self._scout._survey(team, top)
             seeds = Seeds.of(survey.values())
+            seeds = seeds.take(~held.is_blurred(seeds.theta))
             self.lowest = min(self.lowest, self._scout.lowest)
             if len(flat := which[held.width[which] == 0]):
                 held.width[flat] = held.furthest(flat, seeds.theta)
@@ -275,4 +276,4 @@ def _inside_limits(seeds: Seeds, survey: dict[Key, End]) -> Seeds:
     for key, end in survey.items():
         slack = ROUNDING * abs(end.value - end.path[0].value)
         inside &= ~(key.side * (seeds.theta[:, key.which] - end.value) > slack)
-    return Seeds(seeds.theta[inside], seeds.level[inside])
+    return seeds.take(inside)

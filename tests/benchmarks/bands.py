@@ -19,7 +19,7 @@ from nljack import NonlinearModel
 
 POINTS = 15
 METHODS = ("wald", "likelihood")
-EVERYTHING = ("iid:100", "cv:50", "ar1:50", "clusters:50", "outliers:50", "cost")
+EVERYTHING = ("iid:50", "cv:25", "ar1:40", "clusters:25", "outliers:20", "cost")
 
 
 def holds(limits, values):
@@ -39,10 +39,11 @@ def shares(design, world, count):
         res = model.fit(design["params"], **how)
         for m, method in enumerate(METHODS):
             each = res.get_prediction(rows, method=method)
-            whole = res.get_prediction(rows, method=method, simultaneous=True)
             hits[m, 2, k] = holds(each.conf_int(obs=True), future[k, rows.index])
-            hits[m, 0, k] = holds(each.conf_int(), truth)
-            hits[m, 1, k] = holds(whole.conf_int(), truth)
+            hits[m, :2, k] = held = holds(each.conf_int(), truth)
+            if not held.all():  # else the wider band holds it too
+                whole = res.get_prediction(rows[~held], method=method, simultaneous=True)
+                hits[m, 1, k, ~held] = holds(whole.conf_int(), truth[~held])
     hits[:, 1] = hits[:, 1].all(axis=2, keepdims=True)
     return hits.mean(axis=(2, 3))
 

@@ -7,6 +7,7 @@ import pickle
 import dense_limits as dense
 import numpy as np
 import pandas as pd
+import panel
 import pytest
 import r_error_models
 import statsmodels.formula.api as smf
@@ -161,3 +162,17 @@ def test_options_are_checked_and_an_unheeded_covariance_is_named():
     for call in (robust.get_prediction, robust.inverse_predict):
         with pytest.warns(InferenceWarning, match="HC3"):
             call([3.0], method="likelihood")
+
+
+def test_parameters_that_run_off_are_not_followed_until_they_fit_the_rounding():
+    design = panel.DESIGNS["calcium_weibull"]
+    data, (y,) = panel.samples(design, "iid", 1)
+    # The level has no upper limit. Only the second formula keeps its digits as that grows.
+    bands = [
+        NonlinearModel(formula, data.assign(y=y))
+        .fit(design["params"])
+        .get_prediction([0.45, 5.7, 8.4], method="likelihood")
+        .conf_int()
+        for formula in (design["formula"], "y ~ -A*expm1(-(time/tau)**g)")
+    ]
+    assert_allclose(*bands, rtol=2e-4)
