@@ -62,7 +62,10 @@ class LikelihoodRegion(ConfidenceRegion):
         return np.asarray(self._radius * profiler_of(self._context).held.width[self._which])
 
     def _trace(self) -> list[FloatArray]:
-        limits = self._limits()
+        limits, profiler = self._limits(), profiler_of(self._context)
         if len(self._which) == 1:
             return [limits.T]
-        return Tracer(profiler_of(self._context), self._which, self._radius).pieces()
+        if len(profiler.independent(self._which)) < 2:  # one follows the other, along a line
+            first, second = profiler.held.gradient[self._which]
+            return [np.column_stack([limits[0], limits[1, :: -1 if first @ second < 0 else 1]])]
+        return Tracer(profiler, self._which, self._radius).pieces()

@@ -18,6 +18,8 @@ from nljack._intervals.walk import Point, Request
 _BATCH_CELLS = 4_000_000
 # Far above the error of a redundant direction, which is known to about half the digits.
 _INDEPENDENT = 1e-5
+# Rows of length 1 that come this near to dependence are dependent, but for rounding.
+_DEPENDENT = 1e-12
 
 
 class Heights(NamedTuple):
@@ -45,12 +47,22 @@ class Profiles:
         with np.errstate(all="ignore"):
             return np.asarray(np.sqrt(np.maximum(ssr - self.solution.ssr, 0)) / self.held.sd)
 
+    def independent(self, which: IntArray) -> IntArray:
+        """Return the places in `which` of those that do not follow linearly from earlier ones."""
+        if self.held is self.held.parameters:
+            return np.arange(len(which))
+        rows, kept = unit_rows(self.held.gradient[which]), list[int]()
+        for k in range(len(which)):
+            if np.linalg.matrix_rank(rows[[*kept, k]], tol=_DEPENDENT) > len(kept):
+                kept.append(k)
+        return np.array(kept, dtype=np.intp)
+
     def dimension(self, which: IntArray) -> int:
         """Return how many constraints it takes to hold all of `which`; at least 1.
 
         A change that the others can undo is none. The place of a step looks redundant, but is not.
         """
-        tangent, held = self.solution.tangent, self.held
+        tangent, held, which = self.solution.tangent, self.held, which[self.independent(which)]
         changes = (tangent.blind * tangent.norms[:, None])[:, ~tangent.folds]
         if self.solution.problem.mean.expression.switches:
             changes = changes[:, np.count_nonzero(changes, axis=0) > 1]

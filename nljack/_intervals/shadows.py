@@ -41,6 +41,13 @@ def within_limits(
 
 def holds(profiler: Profiler, which: IntArray, points: FloatArray, cutoff: float) -> BoolArray:
     """Return which `points` (B, k) lie in the region's shadow on `which`."""
+    held, free = profiler.held, profiler.independent(which)
+    if len(free) < len(which):  # the others are linear in those, and must agree with them
+        gaps, rows = points - held.estimate[which], held.gradient[which]
+        terms = gaps[:, free, None] * np.linalg.lstsq(rows[free].T, rows.T, rcond=None)[0]
+        slack = ROUNDING * (np.abs(points) + np.abs(terms).sum(axis=1) + held.width[which])
+        agree = np.asarray((np.abs(gaps - terms.sum(axis=1)) <= slack).all(axis=1))
+        return agree & holds(profiler, which[free], points[:, free], cutoff) if len(free) else agree
     inside = within_limits(profiler, which, points, cutoff)
     # An interval is all of a shadow, unless one of its ends is not known.
     if inside.any() and (len(which) > 1 or np.isnan(profiler.limits(which, cutoff)).any()):

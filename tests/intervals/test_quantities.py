@@ -120,6 +120,18 @@ def test_intervals_traces_and_regions_of_linear_combinations(monkeypatch):
     assert not region.contains(truth.theta + 1.001 * outwards).any()
 
 
+def test_a_region_of_combinations_that_follow_from_each_other_is_a_line(monkeypatch):
+    res = fitted(dense.FORMULA, dense.sample())
+    low, high = own(res, "k")
+    shares = Combinations(np.array([[0.0, 1], [0, -1]]), np.array([0.0, 1]))
+    reported = of_fit.profiler_for(res._context, shares)
+    monkeypatch.setattr(likelihood_region, "profiler_of", lambda context: reported)
+    region = res.conf_region()
+    assert_allclose(region.boundary(), [[low, 1 - low], [high, 1 - high]], rtol=1e-8)
+    points = [[0.42, 0.58], [0.42, 0.581], [high + 1e-4, 1 - high - 1e-4]]
+    assert region.contains(points).tolist() == [True, False, False]
+
+
 def scanned_band(case, res, y, at):
     """Return the range of the curve at each x: at each k it is that over an ellipsoid."""
     k, ends = res.params["k"], scans.scanned_limits(case, res, y)[-1]
