@@ -251,11 +251,12 @@ class _QuantityProfiler(Profiler):
 
     def _leapt(self, ends: dict[Key, End], seeds: Seeds) -> dict[Key, End]:
         """Return new ends for those that a known point of the region lies beyond."""
-        # Past a pole, as 1/k has at 0, the values come back from the other side: another piece.
+        spans = self.held.quantities.spans_poles
         closed = {
             key: end
             for key, end in self._closed(ends).items()
-            if self.held.width[key.which] and np.isfinite(ends[key._replace(side=-key.side)].value)
+            if self.held.width[key.which]
+            and (spans or np.isfinite(ends[key._replace(side=-key.side)].value))
         }
         return self._onward(ends, leaps(self, closed, seeds)) if closed else {}
 

@@ -18,6 +18,8 @@ class Quantities(ABC):
     size: int
     is_linear = False
     is_rough = False  # their derivatives come from finite differences
+    # Past a pole, as 1/k has at 0, the values come back from the other side. Do those count?
+    spans_poles = False
 
     @abstractmethod
     def at(

@@ -39,6 +39,8 @@ def check_options(context: Context, method: LimitMethod, simultaneous: bool = Fa
 class _CurveAt(Quantities):
     """The value of the curve in each row of `mean`."""
 
+    spans_poles = True  # a band must hold every curve of the region
+
     def __init__(self, mean: Mean) -> None:
         self._mean, self.size = mean, mean.nobs
         self.is_linear, self.is_rough = bool(mean.linear.all()), mean.expression.numeric

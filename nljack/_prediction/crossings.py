@@ -24,6 +24,7 @@ _MET, _CLOSED = 1e-9, 1e-11
 _MOST_ROUNDS = 60
 # Places to try for a response that the curve never reaches.
 _NEAR_MISSES = 8
+_HOPELESS = 1e3  # Wald half-widths from the response
 
 
 def likelihood_ranges(
@@ -72,8 +73,11 @@ def _near_miss(scan: Calibration, limits: Limits, y: float) -> float:
         within = np.flatnonzero(scan.within)
         inner = scan.grid[within[distance[within].argmin(0, keepdims=True)]]
         # A likelihood band may fan out beyond the data, where Wald's does not.
-        outer = [_stops(scan, scan.outwards(x, side), x, y) for x, side in ((low, -1), (high, 1))]
-        outer = [stops[:: 1 + len(stops) // _NEAR_MISSES] for stops in outer]
+        outer = []
+        for edge, side in ((low, -1), (high, 1)):
+            places = scan.outwards(edge, side)
+            stops = _stops(scan, places[distance[places] < _HOPELESS], edge, y)
+            outer.append(stops[:: 1 + len(stops) // _NEAR_MISSES])
         for x in (inner, np.concatenate([*outer, scan.grid[distance.argmin(0, keepdims=True)]])):
             if len(held := x[_excess(limits, x, y) < 0]):
                 return float(held[np.abs(held - np.clip(held, low, high)).argmin()])

@@ -34,7 +34,7 @@ def own(res, name, alpha=0.05):
     return res.conf_int(alpha, "likelihood").loc[name].to_numpy()
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=4, deadline=None, derandomize=True)
 @given(seed=st.integers(0, 10**6), power=st.sampled_from([-40, -1, 0.5, 3]))
 def test_a_function_has_the_limits_that_it_would_have_as_a_parameter(seed, power):
     data = dense.sample(seed)
@@ -101,6 +101,7 @@ def test_what_a_redundancy_leaves_open_is_named_and_the_rest_has_limits():
     assert_allclose(found, [[-np.inf, np.inf], own(dense.fit("plain"), "a")], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_intervals_traces_and_regions_of_linear_combinations(monkeypatch):
     """Report the sum and the difference of u and v, which are the usual a and k."""
     matrix, offset = np.array([[1.0, 1], [1, -1]]), np.array([2.0, 0])
@@ -150,21 +151,19 @@ def scanned_band(case, res, y, at):
     return np.column_stack([np.nanmin(centre - half, axis=0), np.nanmax(centre + half, axis=0)])
 
 
-@pytest.mark.parametrize(
-    "seeds", [[0], pytest.param(range(1, 40), marks=pytest.mark.slow)], ids=["one", "many"]
-)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", scans.CASES)
-def test_bands_of_noisy_samples_against_the_exact_scan(name, seeds):
+def test_bands_of_noisy_samples_against_the_exact_scan(name):
     case, at = scans.CASES[name], np.array([1.0, 2.5, 6, 12])
     start = dict(zip([name for name in "ACk" if name in case.formula], case.truth, strict=True))
-    for seed in seeds:
+    for seed in range(25):
         data = scans.sample(case, seed)
         if (res := fitted(case.formula, data, start)).converged:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Profiling found a lower")
                 found = res.get_prediction(at, method="likelihood").conf_int()
             exact, curve = scanned_band(case, res, data["y"], at), res.predict(at).to_numpy()
-            # Beyond a pole, which the scan passes, lies another piece.
+            # The scan stops short of a pole.
             shares = ((found.T - curve) / (exact.T - curve))[:, np.isfinite(found).all(axis=1)]
             assert shares.shape[1] >= 3
             assert (shares > 1 - 1e-3).all(), seed

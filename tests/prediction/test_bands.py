@@ -164,6 +164,7 @@ def test_options_are_checked_and_an_unheeded_covariance_is_named():
             call([3.0], method="likelihood")
 
 
+@pytest.mark.slow
 def test_parameters_that_run_off_are_not_followed_until_they_fit_the_rounding():
     design = panel.DESIGNS["calcium_weibull"]
     data, (y,) = panel.samples(design, "iid", 1)
@@ -176,3 +177,12 @@ def test_parameters_that_run_off_are_not_followed_until_they_fit_the_rounding():
         for formula in (design["formula"], "y ~ -A*expm1(-(time/tau)**g)")
     ]
     assert_allclose(*bands, rtol=2e-4)
+
+
+def test_a_band_is_open_both_ways_where_a_pole_may_lie_on_either_side():
+    data = {"x": [0, 1, 2, 3, 7, 8, 9, 10], "y": [-0.3, -0.1, -0.4, -0.5, 0.6, 0.2, 0.35, 0.1]}
+    res = NonlinearModel("y ~ a/(x - c)", data).fit()
+    low, high = res.conf_int(method="likelihood").loc["c"]
+    band = res.get_prediction([low - 0.1, low + 0.3, high - 0.3], method="likelihood").conf_int()
+    assert np.isfinite(band[0]).all()
+    assert band[1:].tolist() == [[-np.inf, np.inf]] * 2

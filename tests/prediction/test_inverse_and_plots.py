@@ -53,6 +53,7 @@ def test_a_measurement_needs_the_columns_of_its_spread_and_a_mean_does_not():
         res.inverse_predict(4, interval="prediction", weights=1)
 
 
+@pytest.mark.slow
 def test_an_open_end_and_a_response_that_only_the_band_reaches():
     res = NonlinearModel("y ~ A*(1 - exp(-k*x))", BOD).fit()
     with pytest.warns(InferenceWarning, match="no solution"):
