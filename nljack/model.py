@@ -88,6 +88,8 @@ class NonlinearModel:
         whole groups.
     time : str, Series or array, optional
         The t of "ar1"; by default the row's position in its group.
+    constraints : str or list of str, optional
+        Linear equations and inequalities in the parameters, such as ``["a + b = 1", "ka > ke"]``.
 
     Examples
     --------
@@ -112,10 +114,12 @@ class NonlinearModel:
         correlation: Correlation | None = None,
         groups: ByRow | None = None,
         time: ByRow | None = None,
+        constraints: str | Sequence[str] | None = None,
     ) -> None:
         options = {"bounds": bounds, "fixed": fixed, "submodels": submodels, "functions": functions}
         errors = {"sd": sd, "correlation": correlation, "groups": groups, "time": time}
-        self._spec = Specification(formula, data, weights, options | errors, missing)
+        said = options | errors | {"constraints": constraints}
+        self._spec = Specification(formula, data, weights, said, missing)
         self._problem = problem_of(self._spec)
 
     @classmethod
@@ -134,7 +138,7 @@ class NonlinearModel:
     def __repr__(self) -> str:
         return (
             f"<NonlinearModel: {self.formula!r}; {len(self._spec.index):,} rows, "
-            f"{len(self._spec.labels)} parameters>"
+            f"{len(self._spec.names)} parameters>"
         )
 
     @property
@@ -145,7 +149,7 @@ class NonlinearModel:
     @property
     def param_names(self) -> list[str]:
         """The parameters, in order of appearance, or in numeric order if like b1, b2, b10."""
-        return list(self._spec.labels)
+        return list(self._spec.names)
 
     @property
     def exog_names(self) -> list[str]:

@@ -100,13 +100,13 @@ class NLResults:
         return _results_of(state["context"])
 
     def __repr__(self) -> str:
-        spec, estimate = self._context.spec, self._context.wald.parameters
+        spec, estimate = self._context.spec, self._context.reported
         dropped = len(spec.kept) - len(spec.index)
         rows = f"{len(spec.index):,} rows" + f" ({dropped:,} dropped)" * bool(dropped)
         state = "" if self.converged else "NOT CONVERGED; "
         return (
             f"<NLResults: {spec.formula!r}; {rows}; "
-            f"{state}{frames.brief(spec.labels, estimate.value, estimate.bse)}>"
+            f"{state}{frames.brief(spec.names, estimate.value, estimate.bse)}>"
         )
 
     def _cached(self, key: tuple[object, ...], compute: Callable[[], T]) -> T:
@@ -120,9 +120,7 @@ class NLResults:
 
     @cached_property
     def _goodness(self) -> Goodness:
-        return goodness(
-            self._context.whitened, bool(self._context.spec.fixed), self._context.errors
-        )
+        return goodness(self._context.whitened, self._context.spec.holds_some, self._context.errors)
 
     # The estimate.
 
@@ -134,22 +132,22 @@ class NLResults:
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return self._context.by_parameter(self._solution.theta)
+        return self._context.by_parameter(self._context.spec.reported(self._solution.theta))
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors; NaN for a parameter that is on a bound or not determined."""
-        return self._context.by_parameter(self._context.wald.parameters.bse)
+        return self._context.by_parameter(self._context.reported.bse)
 
     @property
     def tvalues(self) -> pd.Series:
         """The estimates over their standard errors."""
-        return self._context.by_parameter(self._context.wald.parameters.t)
+        return self._context.by_parameter(self._context.reported.t)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each parameter being 0."""
-        return self._context.by_parameter(self._context.wald.parameters.pvalues)
+        return self._context.by_parameter(self._context.reported.pvalues)
 
     @property
     def error_params(self) -> pd.Series:
@@ -236,11 +234,12 @@ class NLResults:
     @property
     def history(self) -> pd.DataFrame:
         """The parameters and `ssr` at each step from the start, or the search's best point."""
-        history = self._context.fit.history
+        steps = self._context.fit.history
+        history = np.column_stack([self._context.spec.reported(steps[:, :-1]), steps[:, -1]])
         return frames.table(
             history,
             pd.RangeIndex(len(history), name="iteration"),
-            [*self._context.spec.labels, "ssr"],
+            [*self._context.spec.names, "ssr"],
         )
 
     @property
@@ -278,16 +277,17 @@ class NLResults:
         a  2.1673  0.0018
         k  0.0018  0.0000
         """
-        labels, wald = self._context.spec.labels, self._context.wald
+        labels, wald = self._context.spec.names, self._context.wald
         if r_matrix is not None:
             if column is not None:
                 raise InputError("Pass r_matrix or column, not both.")
             matrix = linear_constraint(r_matrix, labels)[0]
             names = [f"c{k}" for k in range(len(matrix))]
-            return frames.table(wald.of(np.zeros(len(matrix)), matrix).cov, names, names)
+            found = wald.of(np.zeros(len(matrix)), matrix @ self._context.spec.gradient, True)
+            return frames.table(found.cov, names, names)
         which = values.positions(column, labels, "column")
         names = [labels[j] for j in which]
-        return frames.table(wald.parameters.take(which).cov, names, names)
+        return frames.table(self._context.reported.take(which).cov, names, names)
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """Return a statsmodels Summary, ending in notes on anything that makes it untrustworthy.
@@ -379,12 +379,12 @@ class NLResults:
         a  55.445  61.862
         k   0.036   0.044
         """
-        labels, alpha = self._context.spec.labels, check_alpha(alpha)
+        labels, alpha = self._context.spec.names, check_alpha(alpha)
         if jackknife := self._jackknife_for(method, kind, center):
             return jackknife.conf_int(alpha, center or "jackknife", self.use_t)
         if method == "likelihood":
             return likelihood_intervals(self._context, np.arange(len(labels)), alpha)
-        return frames.interval_table(self._context.wald.parameters.interval(alpha), labels)
+        return frames.interval_table(self._context.reported.interval(alpha), labels)
 
     def conf_region(
         self,
@@ -403,7 +403,8 @@ class NLResults:
             The true contour of the sum of squares, or an ellipsoid.
         alpha : float
         params : list of str, optional
-            The region for these alone, with the others profiled out.
+            The region for these alone, with the others profiled out. By default it is for all but
+            those that `constraints` tie to the rest.
         kind, center : str, optional
             As for `conf_int`.
 
@@ -419,16 +420,17 @@ class NLResults:
         True
         """
         context = self._context
+        params = context.spec.untied if params is None else params
         if jackknife := self._jackknife_for(method, kind, center):
             return jackknife.conf_region(
                 alpha, params, center=center or "jackknife", use_t=self.use_t
             )
         if method == "wald":
-            return Ellipsoid("Wald", alpha, context.spec.labels, params, context.wald.parameters)
+            return Ellipsoid("Wald", alpha, context.spec.names, params, context.reported)
         key = (
             "region",
             check_alpha(alpha),
-            *values.positions(params, context.spec.labels).tolist(),
+            *values.positions(params, context.spec.names).tolist(),
         )
         return self._cached(key, partial(LikelihoodRegion, context, alpha, params))
 
@@ -442,7 +444,7 @@ class NLResults:
         >>> list(res.profile()["k"].columns)
         ['tau', 'a', 'k']
         """
-        key = ("profile", alpha, *values.positions(params, self._context.spec.labels).tolist())
+        key = ("profile", alpha, *values.positions(params, self._context.spec.names).tolist())
         return self._cached(key, partial(Profile, self._context, params, alpha))
 
     # Resampling.

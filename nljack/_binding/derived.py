@@ -1,6 +1,5 @@
 """Functions of the parameters, given as text or as a callable, with their derivatives."""
 
-import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -8,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from nljack._binding.names import in_parameters
 from nljack._binding.specification import Specification
-from nljack._common import FloatArray, listing, suggestion
+from nljack._common import FloatArray, listing
 from nljack._formula.expression import compile_expression
 from nljack._formula.mean import Mean
 from nljack._formula.numeric import differentiate
-from nljack._formula.parser import parse_expression
 from nljack.errors import InputError, NLJackError
 
 Derivatives = tuple[FloatArray, FloatArray]
@@ -66,7 +65,7 @@ class UserFunction:
 
 
 class Derived:
-    """The quantities that a `func=` argument describes, `names` in number."""
+    """The quantities that a `func=` argument describes, as functions of the solver's parameters."""
 
     def __init__(self, func: Any, spec: Specification, theta: FloatArray) -> None:
         if isinstance(func, Mapping):
@@ -80,10 +79,11 @@ class Derived:
                 "func must be an expression such as 'a/b', a dict of them by name, or a function "
                 f"of the parameter Series, not {func!r}."
             )
+        self._change, at = spec.change, spec.reported(theta)
         self._parts: list[_Text | _Callable] = []
         self.names: list[Hashable] = []
         for name, f in named.items():
-            part = _Text(f, spec) if isinstance(f, str) else _Callable(f, spec.labels, theta)
+            part = _Text(f, spec) if isinstance(f, str) else _Callable(f, spec.names, at)
             self._parts.append(part)
             single = len(part.names) == 1
             self.names += [
@@ -95,6 +95,7 @@ class Derived:
 
     def values(self, theta: FloatArray) -> FloatArray:
         """Return the quantities at each of `theta` (B, p); a row of NaN where any is undefined."""
+        theta = self._change(theta) if self._change else theta
         usable = ~np.isnan(theta).any(axis=1)
         values = np.full((len(theta), len(self.names)), np.nan)
         if usable.any():
@@ -103,31 +104,27 @@ class Derived:
 
     def derivatives(self, theta: FloatArray) -> Derivatives:
         """Return the gradients (m, p) and Hessians (m, p, p) at one point."""
-        gradients, hessians = zip(*(part.derivatives(theta) for part in self._parts), strict=True)
-        return np.concatenate(gradients), np.concatenate(hessians)
+        change = self._change
+        found = (part.derivatives(change(theta) if change else theta) for part in self._parts)
+        gradient, hessian = map(np.concatenate, zip(*found, strict=True))
+        if not change:
+            return gradient, hessian
+        return gradient @ change.matrix, change.matrix.T @ hessian @ change.matrix
 
     def gradients(self, theta: FloatArray) -> FloatArray:
         """Return the gradients (B, m, p) at each of `theta` (B, p)."""
-        return np.concatenate([part.gradients(theta) for part in self._parts], axis=1)
+        change = self._change
+        at = change(theta) if change else theta
+        found = np.concatenate([part.gradients(at) for part in self._parts], axis=1)
+        return found @ change.matrix if change else found
 
 
 class _Text:
     def __init__(self, text: str, spec: Specification) -> None:
         self.names = [text]
-        # Labels such as Vm.C(state)[treated] may be written as they are printed.
-        if "`" not in text and "Q(" not in text:
-            odd = sorted((n for n in (*spec.labels, *spec.fixed) if not n.isidentifier()), key=len)
-            whole = rf"(?<![\w.])(?:{'|'.join(map(re.escape, odd[::-1]))})(?![\w.])"
-            text = re.sub(whole, r"`\g<0>`", text) if odd else text
-        syntax = parse_expression(text)
-        for name in syntax.names:
-            if name not in (*spec.labels, *spec.fixed, "pi"):
-                message = f"{name!r} is not a parameter.{suggestion(name, spec.labels)}"
-                raise syntax.error(
-                    f"{message} The parameters are {listing(spec.labels, 12)}.", name
-                )
-        used = [name for name in syntax.names if name in spec.labels]
-        self._where = np.array([spec.labels.index(name) for name in used], dtype=np.intp)
+        syntax = in_parameters(text, spec.names, spec.fixed)
+        used = [name for name in syntax.names if name in spec.names]
+        self._where = np.array([spec.names.index(name) for name in used], dtype=np.intp)
         expression = compile_expression(syntax, used, (), list(spec.fixed), spec.functions)
         self._mean = Mean(
             expression, {k: np.float64(v) for k, v in spec.fixed.items()}, 1, spec.functions

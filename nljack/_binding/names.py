@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 
 from nljack._binding.table import Table
 from nljack._common import listing, suggestion
-from nljack._formula.parser import Syntax
+from nljack._formula.parser import Syntax, parse_expression
 from nljack._formula.spellings import without_module
 from nljack.errors import InputError
 
@@ -88,6 +88,20 @@ def subscripted(
 
 def _as_factor(column: str) -> str:
     return column if column.isidentifier() and not keyword.iskeyword(column) else f"Q({column!r})"
+
+
+def in_parameters(text: str, names: Sequence[str], fixed: Collection[str]) -> Syntax:
+    """Return an expression in parameters and fixed values, written as they are printed."""
+    if "`" not in text and "Q(" not in text:
+        odd = sorted((n for n in (*names, *fixed) if not n.isidentifier()), key=len)
+        whole = rf"(?<![\w.])(?:{'|'.join(map(re.escape, odd[::-1]))})(?![\w.])"
+        text = re.sub(whole, r"`\g<0>`", text) if odd else text
+    syntax = parse_expression(text)
+    for name in syntax.names:
+        if name not in (*names, *fixed, "pi"):
+            message = f"{name!r} is not a parameter.{suggestion(name, names)}"
+            raise syntax.error(f"{message} The parameters are {listing(names, 12)}.", name)
+    return syntax
 
 
 def check_for_slips(

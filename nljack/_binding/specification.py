@@ -7,10 +7,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from nljack._binding import constraints
 from nljack._binding.blocking import blocking_notes
+from nljack._binding.bounds import bounds
+from nljack._binding.change import Change, change_of_variables
 from nljack._binding.error_terms import ErrorTerms
 from nljack._binding.names import check_for_slips, find_parameters, subscripted
 from nljack._binding.options import by_name, check_functions, snapshot
+from nljack._binding.rewriting import Rewriting
 from nljack._binding.rows import check_weights, incomplete_rows, not_finite_error
 from nljack._binding.slips import constant_notes, response_notes
 from nljack._binding.submodels import Submodel
@@ -46,6 +50,9 @@ class Specification:
     `kept` marks the rows in use: those with nothing missing, outside `excluded`, and with a
     weight above zero. `y`, `weights`, `mean` and `index` cover those rows alone. `labelled` is as
     for `Table`.
+
+    `names` are the parameters that are reported, and `written` is the mean in those. `labels` and
+    `mean` are the solver's. They are the same, unless constraints call for a `change`.
     """
 
     def __init__(
@@ -67,6 +74,7 @@ class Specification:
             by_name(name, options.get(name)) for name in _OPTIONS
         )
         self.fixed = {name: check_number(f"fixed[{name!r}]", v) for name, v in self.fixed.items()}
+        self.constraints = constraints.texts(options.get("constraints"))
         check_functions(self.functions, (self.response, self.syntax))
         check_calls(self.syntax, self.functions)
         self.parameters = find_parameters(self.response, self.syntax, table, self.fixed)
@@ -78,6 +86,7 @@ class Specification:
         self.expression = compile_expression(
             self.syntax, self.parameters, self.predictors, list(self._scalars), self.functions
         )
+        self.errors = ErrorTerms(table, options, self.fixed)
         for name in self.submodels:
             self.check_name(name, "submodels", self.parameters)
         implied = subscripted(self.syntax, table, self.parameters, self.submodels)
@@ -87,7 +96,6 @@ class Specification:
         }
         self.covariates = tuple(dict.fromkeys(c for sub in submodels.values() for c in sub.columns))
         self.weights_column = weights if isinstance(weights, str) else None
-        self.errors = ErrorTerms(table, options, self.fixed)
         observed = [name for name in self.response.names if name in table]
         self._used = {*observed, *self.needed, self.weights_column or "", *self.errors.columns}
         check_for_slips(
@@ -116,8 +124,50 @@ class Specification:
         self.errors.bind(self.kept, self.index)
         self._label_coefficients()
         matrices = {name: design.matrix for name, design in self.designs.items()}
-        self.mean = self._mean(self.columns, matrices, len(self.index), table)
+        self.written = self.mean = self._mean(self.columns, matrices, len(self.index), table)
+        self.labels, self._rewriting = self.names, None
+        if found := constraints.relations(self.constraints, self.names, self.fixed, self.designs):
+            change = change_of_variables(self.names, found, *bounds(self))
+            self._rewriting = Rewriting(self.syntax, self.written, change, self.submodels | implied)
+            self.labels, self.mean = (
+                self._rewriting.change.labels,
+                self._rewriting.mean(self.written),
+            )
+        self._require_rows(len(self.labels))
         self.y = self._response_values(observed)
+
+    @property
+    def change(self) -> Change | None:
+        """What takes the solver's parameters to the reported ones, if there are constraints."""
+        return self._rewriting.change if self._rewriting else None
+
+    def reported(self, theta: FloatArray) -> FloatArray:
+        """Return the reported parameters for the solver's `theta` (..., p)."""
+        return self.change(theta) if self.change else theta
+
+    def moves(self, steps: FloatArray) -> FloatArray:
+        """Return how the reported parameters move with `steps` (..., p) in the solver's."""
+        return self.change.moves(steps) if self.change else steps
+
+    @property
+    def gradient(self) -> FloatArray:
+        """The derivatives of the reported parameters, a row for each, by the solver's."""
+        return self.change.matrix if self.change else np.eye(len(self.names))
+
+    @property
+    def untied(self) -> list[str]:
+        """The reported parameters that no equation ties to the others."""
+        return [self.names[j] for j in sorted(self.change.places)] if self.change else [*self.names]
+
+    @property
+    def holds_some(self) -> bool:
+        """Whether the user fixed a value, or tied one to others."""
+        return bool(self.fixed) or len(self.labels) < len(self.names)
+
+    @property
+    def options(self) -> dict[str, object]:
+        """The options that do not depend on the rows."""
+        return {name: getattr(self, name) for name in (*_OPTIONS, "constraints")}
 
     @property
     def needed(self) -> list[str]:
@@ -142,7 +192,7 @@ class Specification:
         lines += [("Sub-model", f"{name} ~ {text}") for name, text in self.submodels.items()]
         if self.fixed:
             lines.append(("Fixed", ", ".join(f"{k} = {v:.10g}" for k, v in self.fixed.items())))
-        return lines
+        return lines + [("Constraints", ", ".join(self.constraints))] * bool(self.change)
 
     @property
     def notes(self) -> list[str]:
@@ -186,7 +236,8 @@ class Specification:
         self.nmissing = int(absent.sum())
         self.nweightless = len(labels) - self.nmissing - int(self.kept.sum())
         self.index: pd.Index = labels if self.kept.all() else labels[self.kept]
-        self._require_rows(0 if self.submodels or self.syntax.subscripts else len(self.parameters))
+        unknown = self.submodels or self.syntax.subscripts or self.constraints
+        self._require_rows(0 if unknown else len(self.parameters))
 
     def _require_rows(self, nparams: int) -> None:
         if len(self.index) <= nparams:
@@ -226,19 +277,18 @@ class Specification:
         for name in self.fixed:
             if name not in self._scalars and (name not in in_spread or name in self.table):
                 self.check_name(name, "fixed", every)
-        self.labels = tuple(label for label in every if label not in self.fixed)
+        self.names = tuple(label for label in every if label not in self.fixed)
         for name, design in self.designs.items():
             if not set(design.labels) - set(self.fixed):
                 raise InputError(
                     f"Every coefficient of the sub-model for {name!r} is fixed. "
                     f"Put those values in a column called {name!r} instead."
                 )
-        if len(self.labels) > MAX_COEFFICIENTS:
+        if len(self.names) > MAX_COEFFICIENTS:
             raise InputError(
-                f"The sub-models make {len(self.labels)} parameters; the limit is "
-                f"{MAX_COEFFICIENTS}. Fit the groups separately."
+                f"The sub-models make {len(self.names)} parameters; the limit is "
+                f"{MAX_COEFFICIENTS}. Fit the groups separately, with fit_by."
             )
-        self._require_rows(len(self.labels))
 
     def _mean(
         self,
@@ -307,7 +357,8 @@ class Specification:
         absent = np.zeros(len(table), dtype=bool)
         for values in (*columns.values(), *(matrix.sum(axis=1) for matrix in matrices.values())):
             absent |= np.isnan(values)
-        return self._mean(columns, matrices, len(table), table), absent
+        mean = self._mean(columns, matrices, len(table), table)
+        return self._rewriting.mean(mean) if self._rewriting else mean, absent
 
     def check_row_by_row(self, theta: FloatArray) -> None:
         """Refuse user functions whose value in one row depends on which other rows there are."""
@@ -325,7 +376,7 @@ class Specification:
             )
 
     def _changed(self, weights: object, excluded: BoolArray | None) -> "Specification":
-        options = {name: getattr(self, name) for name in _OPTIONS} | self.errors.options
+        options = self.options | self.errors.options
         return Specification(
             self.formula,
             self.data,

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nljack._binding.groups import group_codes as group_codes
 from nljack._binding.specification import Specification
 from nljack._binding.table import Table
 from nljack._common import (
@@ -51,50 +50,45 @@ def vector(values: Any, names: Sequence[str], argument: str) -> FloatArray:
 def coefficients(
     spec: Specification, values: Any, argument: str, partial: bool = False
 ) -> FloatArray:
-    """Return the model's coefficients; with `partial`, NaN for those not given.
+    """Return the solver's parameters for values of the reported ones; with `partial`, for some.
 
-    A value for a parameter that has a sub-model gives that value to every row.
+    Those not given are NaN. `partial` values are a start, so they need not meet the equations.
     """
+    given = _reported(spec, values, argument, partial)
+    if not spec.change:
+        return given
+    theta = spec.change.undo(given)
+    unused = np.isnan(spec.change(theta)) & ~np.isnan(given)
+    if lone := [spec.names[j] for j in np.flatnonzero(unused)]:
+        raise InputError(
+            f"{argument} gives {listing(lone)}, but not the parameters that the constraints link "
+            "to it. Give all of those a value, or none."
+        )
+    if not (partial or spec.change.allows(theta, given)):
+        raise InputError(f"{argument} does not meet the constraints {listing(spec.constraints)}.")
+    return theta
+
+
+def _reported(spec: Specification, values: Any, argument: str, partial: bool) -> FloatArray:
+    """Return the values in order. One for a parameter that has a sub-model holds in every row."""
     if partial and values is None:
-        return np.full(len(spec.labels), np.nan)
+        return np.full(len(spec.names), np.nan)
     if not is_named(values):
-        return vector(values, spec.labels, argument)
+        return vector(values, spec.names, argument)
     found: dict[str, float] = {}
     for name, value in values.items():
         number = check_number(f"{argument}[{name!r}]", value)
         if name in spec.designs:
             j = spec.parameters.index(name)
-            spread = spec.mean.level(j, np.array([number]))[0]
-            found = dict(zip(spec.labels[spec.mean.slices[j]], spread, strict=True)) | found
+            spread = spec.written.level(j, np.array([number]))[0]
+            found = dict(zip(spec.names[spec.written.slices[j]], spread, strict=True)) | found
         else:
-            spec.check_name(name, argument, spec.labels)
+            spec.check_name(name, argument, spec.names)
             found[name] = number
-    if partial:
-        return np.array([found.get(label, np.nan) for label in spec.labels])
-    return vector(found, spec.labels, argument)
-
-
-def bounds(spec: Specification) -> tuple[FloatArray, FloatArray]:
-    """Return the lower and the upper bound of each coefficient."""
-    lower, upper = np.full(len(spec.labels), -np.inf), np.full(len(spec.labels), np.inf)
-    # Whole sub-models first, so that a bound on one coefficient overrides its parameter's.
-    for name in sorted(spec.bounds, key=lambda name: name not in spec.designs):
-        low, high = spec.bounds[name] = _limits(name, spec.bounds[name])
-        where: slice | int
-        if name in spec.designs:
-            j = spec.parameters.index(name)
-            where, design = spec.mean.slices[j], spec.mean.links[j].design
-            if not (np.isin(design, (0, 1)).all() and (design.sum(axis=1) <= 1).all()):
-                raise InputError(
-                    f"A bound on {name!r} needs a sub-model with one coefficient for each group, "
-                    "such as '0 + C(group)'. Otherwise bound its coefficients: "
-                    f"{listing(spec.labels[where])}."
-                )
-        else:
-            spec.check_name(name, "bounds", spec.labels)
-            where = spec.labels.index(name)
-        lower[where], upper[where] = low, high
-    return lower, upper
+    given = np.array([found.get(name, np.nan) for name in spec.names])
+    if partial or (spec.change and not np.isnan(spec.change.undo(given)).any()):
+        return given
+    return vector(found, spec.names, argument)
 
 
 def check_within(
@@ -106,20 +100,6 @@ def check_within(
             f"{argument} gives {spec.labels[j]!r} the value {theta[j]:g}, outside its bounds of "
             f"{lower[j]:g} to {upper[j]:g}. Change one or the other."
         )
-
-
-def _limits(name: str, pair: object) -> tuple[float, float]:
-    ends = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
-    if len(ends) != 2 or not all(end is None or isinstance(end, numbers.Real) for end in ends):
-        raise InputError(f"bounds[{name!r}] must be a pair such as (0, None), not {pair!r}.")
-    low = -np.inf if ends[0] is None else float(ends[0])
-    high = np.inf if ends[1] is None else float(ends[1])
-    if not low < high:
-        raise InputError(
-            f"bounds[{name!r}] is {pair!r}, but the lower bound must be below the upper one. "
-            "To hold a parameter at one value, use fixed=."
-        )
-    return low, high
 
 
 def positions(chosen: Any, names: Sequence[str], argument: str = "params") -> IntArray:

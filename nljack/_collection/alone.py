@@ -39,7 +39,7 @@ class Request(NamedTuple):
 
     def start_for(self, spec: Specification) -> FloatArray:
         """Return the start of one curve, which may lack some levels of a sub-model."""
-        given = {k: v for k, v in self.start.items() if k in spec.labels or k in spec.designs}
+        given = {k: v for k, v in self.start.items() if k in spec.names or k in spec.designs}
         return values.coefficients(spec, given, "start_params", partial=True)
 
 
@@ -87,7 +87,7 @@ class Alone:
     def _relabelled(self, context: Context, how: fitting.Estimator) -> tuple[Context, bool]:
         """Return the fit with the reference's labels, or as it is, and whether it lacks them."""
         solution = context.solution
-        if not self.labelling.rules or context.spec.labels != self.names or not is_sound(context):
+        if not self.labelling.rules or context.spec.names != self.names or not is_sound(context):
             return context, False
         (twin,), (astray,) = self.labelling.apply(Batch(solution.problem), solution.theta[None])
         if astray or (twin == solution.theta).all():
@@ -98,8 +98,8 @@ class Alone:
         return replace(other, fit=fit), False
 
     def _entry(self, context: Context, task: Task, astray: bool) -> Entry:
-        spec, estimate = context.spec, context.wald.parameters
-        place = {name: j for j, name in enumerate(spec.labels)}
+        spec, estimate = context.spec, context.reported
+        place = {name: j for j, name in enumerate(spec.names)}
         for name, design in task.designs.items():
             if not self._means_the_same(spec, name, design):
                 place = {k: j for k, j in place.items() if k not in self.coefficients[name]}

@@ -95,13 +95,13 @@ class FitCollection(Mapping[Any, NLResults]):
     def params(self) -> pd.DataFrame:
         """The estimates, with a column for each parameter; NaN for a curve that has no fit."""
         fits = self._fits
-        return tables.by_curve(fits, fits.estimates.params, fits.curves.spec.labels)
+        return tables.by_curve(fits, fits.estimates.params, fits.curves.spec.names)
 
     @property
     def bse(self) -> pd.DataFrame:
         """The standard errors, each from its own curve's residuals."""
         fits = self._fits
-        return tables.by_curve(fits, fits.estimates.bse, fits.curves.spec.labels)
+        return tables.by_curve(fits, fits.estimates.bse, fits.curves.spec.names)
 
     @property
     def converged(self) -> pd.Series:

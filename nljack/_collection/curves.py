@@ -140,9 +140,8 @@ class Curves:
     @cached_property
     def template(self) -> Template:
         """What the curves' models share."""
-        spec, shared = self.spec, ("bounds", "fixed", "submodels", "functions")
-        options = {name: getattr(spec, name) for name in shared}
-        return Template(spec.formula, options, spec.missing, spec.table.labelled)
+        spec = self.spec
+        return Template(spec.formula, spec.options, spec.missing, spec.table.labelled)
 
     @cached_property
     def _whole(self) -> Part:

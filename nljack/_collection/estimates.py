@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from nljack._binding.specification import Specification
 from nljack._collection.planes import Planes
 from nljack._collection.together import Minima
 from nljack._common import BoolArray, FloatArray, IntArray, listing, row_dots
@@ -71,15 +72,6 @@ class Batched(NamedTuple):
     rivalled: BoolArray
 
 
-def reported(theta: FloatArray, factor: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Take the solver's parameters (B, p) and covariance factors (B, p, m) to the reported ones.
-
-    Every table of the batched curves comes through here. Curves taken alone report through their
-    own `Wald`.
-    """
-    return theta, factor
-
-
 def standard_errors(factor: FloatArray) -> FloatArray:
     """Return them from factors (B, m, p); NaN for a quantity that moves with no free parameter."""
     return np.where(factor.any(axis=2), Estimate(factor[:, :, 0], factor, 0).bse, np.nan)
@@ -141,19 +133,20 @@ class Estimates:
         """The status of each curve."""
         return list(np.array(list(STATUSES), dtype=object)[self.status])
 
-    def put_batch(self, found: Batched, names: Sequence[str]) -> None:
+    def put_batch(self, found: Batched, spec: Specification) -> None:
         """Record the fits of a block."""
         at = found.curves
         self.converged[at] = self.batched[at] = True
         self.ssr[at], self.theta[at], self.factor[at] = found.ssr, found.theta, found.factor
-        self.params[at], factor = reported(found.theta, found.factor)
-        self.bse[at], self.dfs[at] = standard_errors(factor), found.df[:, None]
+        self.params[at], self.dfs[at] = spec.reported(found.theta), found.df[:, None]
+        factor = spec.gradient @ found.factor if spec.change else found.factor
+        self.bse[at] = np.where(spec.gradient.any(axis=1), standard_errors(factor), 0)
         bounded = np.asarray(found.held.any(axis=1))
         self.status[at[bounded]] = CODES["on a bound"]
         self.status[at[found.astray]] = CODES["other labels"]
         for b in np.flatnonzero(bounded | found.astray | found.rivalled):
             notes = [ASTRAY_NOTE] if found.astray[b] else []
-            notes += [bound_note(names, found.held[b])] if bounded[b] else []
+            notes += [bound_note(spec.labels, found.held[b])] if bounded[b] else []
             self.notes[int(at[b])] = "; ".join(notes + ([RIVAL_NOTE] if found.rivalled[b] else []))
 
     def put(self, k: int, entry: Entry) -> None:

@@ -49,7 +49,7 @@ def fit_by(
     how = fitting.estimator(spec, choices._replace(cov_kwds=cov_kwds))
     start = values.coefficients(spec, start_params, "start_params", partial=True)
     values.check_within(spec, start, problem.lower, problem.upper, "start_params")
-    size, shown = problem.nparams, len(spec.labels)
+    size, shown = problem.nparams, len(spec.names)
     remedy = "Fit some of the curves at a time, and keep their summary_frame()."
     check_size(len(curves), size * (size + 1) + 3 * shown, f"fits of {shown} parameters", remedy)
 
@@ -76,8 +76,8 @@ def _by_name(spec: Specification, start_params: Any) -> dict[str, float]:
         return {}
     if values.is_named(start_params):
         return {name: float(value) for name, value in start_params.items()}
-    start = values.vector(start_params, spec.labels, "start_params")
-    return dict(zip(spec.labels, start.tolist(), strict=True))
+    start = values.vector(start_params, spec.names, "start_params")
+    return dict(zip(spec.names, start.tolist(), strict=True))
 
 
 def _seed(rng: Seed) -> int:
@@ -116,7 +116,7 @@ class _Job:
         self.waiting = np.ones(len(curves), dtype=bool)
         spec = curves.spec
         coefficients = {name: list(design.labels) for name, design in spec.designs.items()}
-        self.alone = Alone(curves.template, request, spec.labels, coefficients, Labelling())
+        self.alone = Alone(curves.template, request, spec.names, coefficients, Labelling())
 
     def _put(self, k: int, entry: Entry) -> None:
         self.estimates.put(k, entry)
@@ -181,7 +181,7 @@ class _Job:
         tasks = blocks(problem, self.curves.order, self.curves.nobs, self.waiting)
         for found in runner.map(fit, tasks, "Fitting curves"):
             if found is not None:
-                self.estimates.put_batch(found, self.curves.spec.labels)
+                self.estimates.put_batch(found, self.curves.spec)
                 self.waiting[found.curves] = False
 
     def fit_alone(self, labelling: Labelling, runner: Runner) -> None:

@@ -48,7 +48,7 @@ def summary(fits: Fits, alpha: float) -> "Summary":
         shown.append(average[["count", "sd", "mean", "std err"]].assign(**limits))
         notes += tables.left_out_note(fits)
     if len(curves) <= _MOST_LISTED:
-        each = tables.by_curve(fits, found.params, spec.labels).rename_axis(curves.labels.names)
+        each = tables.by_curve(fits, found.params, spec.names).rename_axis(curves.labels.names)
         shown.append(pd.concat([each, tables.summary_frame(fits)[["nobs", "status"]]], axis=1))
     dropped = ((spec.nmissing, "missing values"), (spec.nweightless, "zero weight"))
     notes += [f"Rows dropped for {why}: {n:,} of {len(spec.kept):,}." for n, why in dropped if n]

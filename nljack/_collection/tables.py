@@ -9,7 +9,7 @@ import pandas as pd
 
 from nljack._binding.derived import Derived
 from nljack._binding.table import Table
-from nljack._collection.estimates import CODES, reported, standard_errors
+from nljack._collection.estimates import CODES, standard_errors
 from nljack._collection.members import Fits
 from nljack._common import BoolArray, FloatArray, IntArray, warn
 from nljack._display import frames
@@ -45,7 +45,7 @@ def notes(fits: Fits) -> list[str]:
 
 def summary_frame(fits: Fits) -> pd.DataFrame:
     """Return the estimates, their standard errors and the facts of each fit."""
-    found, names = fits.estimates, fits.curves.spec.labels
+    found, names = fits.estimates, fits.curves.spec.names
     columns = [*(f"{n}_" if n in _FACTS else n for n in names), *(f"se_{n}" for n in names)]
     facts = fits.curves.nobs.copy(), found.ssr.copy(), found.statuses, notes(fits)
     frame = by_curve(fits, np.hstack([found.params, found.bse]), columns)
@@ -66,7 +66,7 @@ def _limits(value: FloatArray, bse: FloatArray, dfs: FloatArray, alpha: float) -
 
 def conf_int(fits: Fits, alpha: float, method: str, runner: Runner) -> pd.DataFrame:
     """Return the limits of each parameter, under the columns (name, 0) and (name, 1)."""
-    found, names = fits.estimates, list(fits.curves.spec.labels)
+    found, names = fits.estimates, list(fits.curves.spec.names)
     if method == "wald":
         limits = _limits(found.params, found.bse, found.dfs, alpha)
     else:
@@ -93,8 +93,8 @@ def delta_method(fits: Fits, func: Func, alpha: float) -> pd.DataFrame:
     derived, which = _derived(fits, func), np.flatnonzero(found.batched)
     names = derived.names
     table = np.full((len(fits.curves), len(names), 4), np.nan)
-    for part in (which[rows] for rows in chunks(len(which), len(names) * len(spec.labels))):
-        params, factor = reported(found.theta[part], found.factor[part])
+    for part in (which[rows] for rows in chunks(len(which), len(names) * len(spec.names))):
+        params, factor = found.theta[part], found.factor[part]
         with np.errstate(all="ignore"):
             value = derived.values(params)
             # A slope may be infinite on a bound, where the parameter counts as known.
@@ -110,8 +110,8 @@ def delta_method(fits: Fits, func: Func, alpha: float) -> pd.DataFrame:
     for k in np.flatnonzero(usable & np.isnan(found.params).any(axis=1)).tolist():
         gaps = np.isnan(found.params[k])
         with np.errstate(all="ignore"):
-            gradient = derived.gradients(np.where(gaps, 1.0, found.params[k])[None])[0]
-        table[k, gradient[:, gaps].any(axis=1)] = np.nan
+            gradient = derived.gradients(_solved(fits, found.params[k])[None])[0]
+        table[k, gradient[:, spec.gradient[gaps].any(axis=0)].any(axis=1)] = np.nan
     if (undefined := found.batched & ~np.isfinite(table[:, :, 0]).all(axis=1)).any():
         where = fits.curves.named(undefined)
         warn(f"func is not finite at the estimates of {where}.", InferenceWarning)
@@ -120,12 +120,18 @@ def delta_method(fits: Fits, func: Func, alpha: float) -> pd.DataFrame:
     return by_curve(fits, table.reshape(len(table), -1), columns)
 
 
+def _solved(fits: Fits, params: FloatArray) -> FloatArray:
+    """Return the solver's parameters for one curve's, with 1 for any that it lacks."""
+    change = fits.curves.spec.change
+    return np.nan_to_num(change.undo(params) if change else params, nan=1.0)
+
+
 def _derived(fits: Fits, func: Func) -> Derived:
     """Return the quantities, as checked at the first estimate where they are all defined."""
     found, errors = fits.estimates, []
     for k in np.argsort(found.status, kind="stable")[: found.fitted.sum()][:_MOST_UNDEFINED]:
         try:
-            return Derived(func, fits.curves.spec, np.nan_to_num(found.params[k], nan=1.0))
+            return Derived(func, fits.curves.spec, _solved(fits, found.params[k]))
         except InputError as error:
             errors.append(error)
     raise errors[0]
@@ -195,7 +201,7 @@ def averaged(fits: Fits) -> BoolArray:
 
 def average(fits: Fits, alpha: float) -> pd.DataFrame:
     """Return the mean of the curves' estimates, with the standard error that their spread gives."""
-    names = fits.curves.spec.labels
+    names = fits.curves.spec.names
     params = pd.DataFrame(fits.estimates.params[averaged(fits)], columns=list(names))
     if len(params) < 2:
         raise FitError(

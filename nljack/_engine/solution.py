@@ -82,6 +82,12 @@ def linearise(batch: Batch, theta: FloatArray, tolerance: float | None = None) -
     return Tangent(root, bend, blind, folds, held, axes.norms, condition, whole, error)
 
 
+def regular_sums(tangent: Tangent, gradient: FloatArray) -> BoolArray:
+    """Return which sums (m, p) of the parameters move, and only with those that are determined."""
+    terms = gradient.T != 0
+    return np.asarray((~tangent.held @ terms) & ~(tangent.blind.any(axis=-1) @ terms))
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A problem and its estimate. Everything else is derived on first use."""

@@ -206,14 +206,14 @@ class Checks:
         with np.errstate(all="ignore"):
             slopes = mean.jet(self.solution.theta[None], 1, limits=True).first
             return {
-                self.spec.parameters[j]: np.nan_to_num(np.ravel(slope) * self._constant[rows])
+                mean.expression.parameters[j]: np.nan_to_num(np.ravel(slope) * self._constant[rows])
                 for j, slope in slopes.items()
             }
 
     def _effects(self, rows: IntArray) -> list[FloatArray]:
         """Return the ways in which levels may differ: a shift, a stretch, or in one parameter."""
-        spec = self.spec
-        nonlinear = [n for j, n in enumerate(spec.parameters) if j not in spec.expression.linear]
+        formula = self.spec.mean.expression
+        nonlinear = [n for j, n in enumerate(formula.parameters) if j not in formula.linear]
         slopes = self._slopes(rows) if len(nonlinear) <= _MOST_SLOPES else {}
         own = [slope for name, slope in slopes.items() if name in nonlinear]
         return [self._constant[rows], self._curve[rows], *own]
@@ -229,7 +229,7 @@ class Checks:
     def _most_different(self, codes: IntArray, rows: IntArray) -> str:
         plane, slopes = self._part(rows), self._slopes(rows)
         gains = {name: tests.levels(plane, codes[rows], v).gain for name, v in slopes.items()}
-        return max(gains, key=lambda name: gains[name], default=self.spec.parameters[0])
+        return max(self.spec.parameters, key=lambda name: gains.get(name, -np.inf))
 
     # The verdicts.
 

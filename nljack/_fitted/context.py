@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from nljack._binding.specification import Specification
-from nljack._common import FloatArray, IntArray, warn
+from nljack._common import BoolArray, FloatArray, IntArray, warn
 from nljack._display.frames import by_name
-from nljack._engine.solution import Solution
+from nljack._engine.solution import Solution, regular_sums
 from nljack._engine.solver import Status
 from nljack._fitted import error_notes, notes, search_notes
 from nljack._fitted.checks import Checks, Grouping
-from nljack._fitted.covariance import Recipe, Wald
+from nljack._fitted.covariance import Estimate, Recipe, Wald
 from nljack._fitted.cutoffs import Cutoffs
 from nljack._fitted.support_notes import Method, quantity_notes
 from nljack._geometry.curvature import Curvature
@@ -91,6 +91,19 @@ class Context:
         """First-order inference under the chosen covariance."""
         return Wald(self.solution, self.recipe, self.errors)
 
+    @cached_property
+    def reported(self) -> Estimate:
+        """The parameters under the user's names. One that an equation fixes has no variance."""
+        spec = self.spec
+        if not spec.change:
+            return self.wald.parameters
+        return self.wald.of(spec.change(self.solution.theta), spec.gradient, constants=True)
+
+    @property
+    def regular(self) -> BoolArray:
+        """Which of those the data determine, and no bound or equation holds."""
+        return regular_sums(self.solution.tangent, self.spec.gradient)
+
     def shared(self, build: Callable[["Context"], T]) -> T:
         """Return `build(self)`, made once: a helper of one room that several of its objects use."""
         if build not in self._shared:
@@ -109,7 +122,7 @@ class Context:
     @cached_property
     def curvature(self) -> Curvature:
         """The second-order measures."""
-        return Curvature(self.solution, self.wald.variance)
+        return Curvature(self.solution, self.wald.variance, self.spec.gradient)
 
     @cached_property
     def caveats(self) -> list[search_notes.Caveat]:
@@ -178,7 +191,7 @@ class Context:
 
     def by_parameter(self, values: FloatArray) -> pd.Series:
         """Return a new Series labelled by parameter."""
-        return by_name(values, self.spec.labels)
+        return by_name(values, self.spec.names)
 
     def by_row(self, values: FloatArray) -> pd.Series:
         """Return a new Series on the data's own index."""

@@ -7,6 +7,7 @@ from typing import Any, get_args
 import numpy as np
 
 from nljack._binding import values
+from nljack._binding.groups import group_codes
 from nljack._binding.specification import Specification
 from nljack._common import BoolArray, check_choice, check_count, check_number, listing, rows_phrase
 from nljack._fitted.context import Context
@@ -53,7 +54,7 @@ def recipe(spec: Specification, cov_type: str, cov_kwds: Any, use_t: bool | None
         raise InputError(f"cov_kwds['scale'] is a variance, so it must be above 0, not {scale:g}.")
     groups = None
     if found.get("groups") is not None:
-        groups = values.group_codes(values.row_labels(spec, found["groups"]), spec.index)[0]
+        groups = group_codes(values.row_labels(spec, found["groups"]), spec.index)[0]
     return Recipe(
         cov_type,
         cov_type in ("nonrobust", "CR2", "CR3") if use_t is None else bool(use_t),

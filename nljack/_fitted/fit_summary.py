@@ -27,14 +27,15 @@ def summary(context: Context, goodness: Goodness, alpha: float) -> "Summary":
         context.spec,
         context.solution,
         context.fit,
-        context.wald.parameters,
+        context.reported,
     )
     letter = "t" if context.recipe.use_t else "z"
+    tested = spec.gradient.any(axis=1)
     columns = {
         "coef": estimate.value,
         "std err": estimate.bse,
-        letter: estimate.t,
-        f"P>|{letter}|": estimate.pvalues,
+        letter: np.where(tested, estimate.t, np.nan),
+        f"P>|{letter}|": np.where(tested, estimate.pvalues, np.nan),
         **frames.limit_columns(estimate.interval(check_alpha(alpha)), alpha),
     }
     facts = [
@@ -51,7 +52,7 @@ def summary(context: Context, goodness: Goodness, alpha: float) -> "Summary":
         ("AIC", goodness.aic),
         ("BIC", goodness.bic),
     ]
-    frame = pd.DataFrame(columns, index=list(spec.labels))
+    frame = pd.DataFrame(columns, index=list(spec.names))
     tables = [frame, check_notes.summary_table(context.checks)]
     return frames.summary(
         "Nonlinear Regression Results", context.heading, facts, tables, _notes(context)
@@ -126,5 +127,5 @@ def _inference_notes(context: Context) -> list[str]:
             "nonlinearity().",
         ]
     return found + nonlinearity_notes(
-        context.curvature, spec.labels, context.recipe, context.heeds_covariance
+        context.curvature, spec.names, context.recipe, context.heeds_covariance
     )

@@ -9,6 +9,7 @@ from nljack._binding.specification import Specification
 from nljack._common import FloatArray, check_choice, check_number, listing
 from nljack._engine.problem import Problem
 from nljack._fitted import cov_options
+from nljack._fitted.constrained import least_squares
 from nljack._fitted.context import Context
 from nljack._fitted.covariance import Recipe
 from nljack._noise import fit as noise_fit
@@ -119,7 +120,7 @@ def fit(
     if how.noise:
         _check_method(options)
     plain = options._replace(tol=None) if how.noise else options
-    found, errors = search.fit(problem, start, plain, rng), None
+    found, errors = least_squares(spec, problem, start, plain, rng), None
     if found is None:
         raise spec.not_finite(problem.mean, search.trial_points(problem, rng))
     spec.check_row_by_row(found.solution.theta)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from nljack._binding import values
+from nljack._binding.groups import group_codes
 from nljack._binding.specification import Specification
 from nljack._common import listing, warn
 from nljack._fitted.context import Context
@@ -23,7 +24,7 @@ def by_group(context: Context, groups: Any) -> Specification:
             "reweight is the second stage of least squares. With sd, correlation or loss, give "
             "each group its own spread in the model: sd='C(column)', or a product with that."
         )
-    codes, labels = values.group_codes(values.row_labels(spec, groups), spec.index)
+    codes, labels = group_codes(values.row_labels(spec, groups), spec.index)
     squares = np.bincount(codes, solution.resid**2)
     freedom = np.bincount(codes, 1 - leverage(solution, "tangent"))
     if (starved := (freedom < 1 - 1e-8) | (squares <= 100 * solution.floor)).any():

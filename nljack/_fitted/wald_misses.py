@@ -14,7 +14,7 @@ from nljack._common import FloatArray
 from nljack._distributions import joint_quantile, normal_cdf, normal_quantile, t_quantile
 from nljack._engine.problem import Batch, Problem
 from nljack._engine.refit import solve
-from nljack._engine.solution import Solution, linearise
+from nljack._engine.solution import Solution, linearise, regular_sums
 from nljack._engine.solver import Settings
 from nljack._geometry.curvature import Curvature
 from nljack._geometry.leverage import tangent_leverage
@@ -56,7 +56,7 @@ def estimates(curvature: Curvature, known_variance: bool) -> Iterator[Misses]:
     problem = _stand_in(solution, rows)
     errors = _Errors(problem, solution, rounds[-1])
     cutoff = t_quantile(ALPHA, np.inf if known_variance else solution.df_resid)
-    ratios = np.empty((0, len(solution.theta)))
+    ratios = np.empty((0, len(curvature.gradient)))
     for count in rounds:
         drawn = errors.draw(slice(len(ratios), count))
         ratios = np.vstack([ratios, _t_ratios(problem, curvature, *drawn, known_variance)])
@@ -75,12 +75,12 @@ def _expanded(curvature: Curvature) -> Misses:
     cutoff, along = t_quantile(ALPHA, np.inf), curvature.skewness / 3
     shift = (np.einsum("ajj->a", curvature.bends) - along - along * cutoff**2) / 2
     sides = normal_cdf(np.array([-shift, shift]) - cutoff)
-    return Misses(np.where(curvature.solution.regular, sides, np.nan))
+    return Misses(np.where(curvature.regular, sides, np.nan))
 
 
 def _nearly_linear(curvature: Curvature) -> bool:
     """Whether no bend, in any direction, can shift a t ratio by enough to matter."""
-    bends = curvature.bends[curvature.solution.regular]
+    bends = curvature.bends[curvature.regular]
     size = np.linalg.norm(bends, axis=(1, 2)) + curvature.rms_intrinsic
     shift = size * t_quantile(ALPHA, np.inf) ** 2 + np.abs(np.einsum("ajj->a", bends))
     return bool((shift / 2 < _HARMLESS_SHIFT).all())
@@ -151,18 +151,26 @@ def _t_ratios(
     problem: Problem, curvature: Curvature, errors: FloatArray, absent: FloatArray, known: bool
 ) -> FloatArray:
     """Return (estimate - truth) / standard error, shape (B, p); NaN where there is none."""
-    solution, variance = curvature.solution, curvature.variance
+    solution, variance, gradient = curvature.solution, curvature.variance, curvature.gradient
     truth, free = solution.theta, ~(solution.spare | solution.tangent.held)
     curve = problem.mean.values(truth[None])
     batch = Batch(problem, curve + problem.unweigh(np.sqrt(variance) * errors))
-    ratios = np.full((len(errors), len(truth)), np.nan)
+    ratios = np.full((len(errors), len(gradient)), np.nan)
     with np.errstate(all="ignore"):
-        fits = solve(batch, np.broadcast_to(truth, ratios.shape), free, _REFITS, patience=_PATIENCE)
+        fits = solve(
+            batch,
+            np.broadcast_to(truth, (len(errors), len(truth))),
+            free,
+            _REFITS,
+            patience=_PATIENCE,
+        )
         if not len(good := np.flatnonzero(fits.converged)):
             return ratios
         tangent = linearise(batch.take(good), fits.theta[good])
         scale = (fits.ssr[good] + variance * absent[good])[:, None] / solution.df_resid
-        bse = np.hypot.reduce(tangent.root, axis=2) * np.sqrt(variance if known else scale)
-        regular = solution.regular & ~tangent.held & ~tangent.blind.any(axis=2)
-        ratios[good] = np.where(regular, (fits.theta[good] - truth) / bse, np.nan)
+        bse = np.hypot.reduce(gradient @ tangent.root, axis=2) * np.sqrt(
+            variance if known else scale
+        )
+        regular = curvature.regular & regular_sums(tangent, gradient)
+        ratios[good] = np.where(regular, (fits.theta[good] - truth) @ gradient.T / bse, np.nan)
     return ratios

@@ -52,11 +52,11 @@ def nonlinearity_notes(
     `heeded` says that likelihood limits allow for the covariance.
     """
     solution = curvature.solution
-    if solution.is_exact or not solution.regular.any():
+    if solution.is_exact or not curvature.regular.any():
         return []
     misses = _settled_misses(curvature, recipe)
     poor = (_POOR if misses.samples else _POOR_BY_EXPANSION).crossed(misses, _SURE)
-    unstable = solution.regular & (misses.failures > _MOST_FAILURES)
+    unstable = curvature.regular & (misses.failures > _MOST_FAILURES)
     rough = (_ROUGH.crossed(misses) | unstable) & ~poor
     found = [
         f"Wald intervals for {named(labels, which)} {verdict} ({_evidence(misses, which)})."

@@ -118,7 +118,10 @@ def gaps(graph: Graph, root: int) -> tuple[Gap, ...]:
         if op in ("*", "negate", "square"):
             divisors.extend(args)
         elif op == "-" and graph.parameters[node] and not graph.has_data[node]:
-            parameter = min(graph.parameters[node])
+            # In (ke + d) - ke, which a constraint makes of ka - ke, only d opens the gap.
+            parameter = min(
+                graph.parameters[node], key=lambda j: (graph.derivative(node, j) == graph.zero, j)
+            )
             found[node] = Gap(args[0], node, graph.derivative(node, parameter), parameter)
         elif op == "parameter":
             (parameter,) = graph.parameters[node]

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from nljack._common import FloatArray, row_dots
+from nljack._common import BoolArray, FloatArray, row_dots
 from nljack._engine.jobs import check_size
 from nljack._engine.linalg import qr_triangle, unit_rows
-from nljack._engine.solution import Solution
+from nljack._engine.solution import Solution, regular_sums
 from nljack._engine.whitening import Dense
 from nljack._geometry.packing import Packing, block_basis, packed_hessians
 
@@ -28,10 +28,21 @@ _INSTEAD = "Compare conf_int(method='likelihood') with conf_int(), or fit the gr
 
 
 class Curvature:
-    """Second-order measures of one fit whose errors have the given `variance`."""
+    """Second-order measures of one fit whose errors have the given `variance`.
 
-    def __init__(self, solution: Solution, variance: float, blocks: bool = True) -> None:
+    The estimates are the sums `gradient` (m, p) of its parameters, by default each alone; but
+    `bias` is that of the parameters themselves.
+    """
+
+    def __init__(
+        self,
+        solution: Solution,
+        variance: float,
+        gradient: FloatArray | None = None,
+        blocks: bool = True,
+    ) -> None:
         self.solution, self.variance = solution, variance
+        self.gradient = np.eye(len(solution.theta)) if gradient is None else gradient
         problem, self.rank = solution.problem, max(solution.rank, 1)
         self._blocks = problem.blocks if blocks else None
         if self._blocks:
@@ -113,8 +124,9 @@ class Curvature:
     @cached_property
     def _directions(self) -> FloatArray:
         """The unit vector in the tangent plane along which each estimate grows."""
+        rows = self.gradient @ self._root
         with np.errstate(all="ignore"):
-            return np.asarray(self._root / np.hypot.reduce(self._root, axis=1)[:, None])
+            return np.asarray(rows / np.hypot.reduce(rows, axis=1)[:, None])
 
     @cached_property
     def _bends(self) -> FloatArray:
@@ -123,7 +135,7 @@ class Curvature:
 
     @property
     def bends(self) -> FloatArray:
-        """Each estimate's Hessian on the tangent plane, in standard errors, shape (p, p, p)."""
+        """Each estimate's Hessian on the tangent plane, in standard errors, shape (m, p, p)."""
         return self._packing.unpacked(self._bends)
 
     @property
@@ -131,6 +143,11 @@ class Curvature:
         """The approximate skewness of each estimate."""
         with np.errstate(all="ignore"):
             return 3 * row_dots(self._bends, self._packing.products(self._directions))
+
+    @cached_property
+    def regular(self) -> BoolArray:
+        """Which estimates have a standard error."""
+        return regular_sums(self.solution.tangent, self.gradient)
 
 
 def _largest(faces: FloatArray, packing: Packing) -> float:

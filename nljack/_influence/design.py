@@ -69,4 +69,5 @@ def design_moments(context: Context, sigma: ByRow | None) -> DesignMoments:
         )
     sigmas = row_sigmas(spec, np.sqrt(context.wald.variance) if sigma is None else sigma)
     matrices = moments.design_moments(context.solution, sigmas**2)
-    return DesignMoments(*(frames.table(matrix, spec.labels, spec.labels) for matrix in matrices))
+    reported = (spec.moves(spec.moves(matrix).T) for matrix in matrices)
+    return DesignMoments(*(frames.table(matrix, spec.names, spec.names) for matrix in reported))

@@ -31,7 +31,9 @@ class Influence:
 
     def __init__(self, context: Context) -> None:
         self._context, self._solution = context, context.solution
-        self._measures = measures(context.solution, context.errors)
+        self._measures = measures(
+            context.solution, context.errors, context.spec.gradient, context.regular
+        )
 
     def _state(self) -> State:
         return {"context": self._context, "measures": self._measures._asdict()}
@@ -114,7 +116,7 @@ class Influence:
         """
         found, spec, jacobian = self._measures, self._context.spec, self.jacobian_leverage
         columns = {
-            f"dfb_{name}": column for name, column in zip(spec.labels, found.dfbetas.T, strict=True)
+            f"dfb_{name}": column for name, column in zip(spec.names, found.dfbetas.T, strict=True)
         }
         columns |= {
             "cooks_d": found.cooks,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._common import FloatArray
+from nljack._common import BoolArray, FloatArray
 from nljack._engine.solution import Solution
 from nljack._geometry.deletion import gauss_newton_shifts, remaining_share
 from nljack._geometry.leverage import tangent_leverage
@@ -27,13 +27,18 @@ class Measures(NamedTuple):
     score: FloatArray  # Hinkley (1977), eq. 4.1
 
 
-def measures(solution: Solution, errors: FittedNoise | None) -> Measures:
-    """Return the diagnostics, with the `errors` held as they were estimated."""
+def measures(
+    solution: Solution, errors: FittedNoise | None, gradient: FloatArray, regular: BoolArray
+) -> Measures:
+    """Return the diagnostics, with the `errors` held as they were estimated.
+
+    `gradient` has a row for each reported parameter, of which the `regular` ones can move.
+    """
     q, resid = solution.apart
     white, score = solution, len(resid) * tangent_leverage(q) * resid**2
     with np.errstate(all="ignore"):
         moves = -gauss_newton_shifts(q, resid)
-        dfbeta = np.where(solution.regular, moves @ solution.tangent.root.T, np.nan)
+        dfbeta = np.where(regular, moves @ (gradient @ solution.tangent.root).T, np.nan)
         if errors and errors.loss:
             # Outliers are no part of the yardsticks, so deleting a row does not change those.
             white = errors.whitened
@@ -48,7 +53,9 @@ def measures(solution: Solution, errors: FittedNoise | None) -> Measures:
             internal = resid / (sigma * np.sqrt(remaining_share(q)))
             deleted_sigma = sigma * np.sqrt(np.maximum(df - internal**2, 0) / (df - 1 or np.nan))
             external = internal * sigma / deleted_sigma
-        dfbetas = dfbeta / np.hypot.reduce(white.tangent.root, axis=1) / deleted_sigma[:, None]
+        dfbetas = (
+            dfbeta / np.hypot.reduce(gradient @ white.tangent.root, axis=1) / deleted_sigma[:, None]
+        )
         cooks = tangent_leverage(moves / sigma) / solution.rank
         # The change in a row's own fitted value, over that value's standard error for a sigma of 1.
         mixing = white.problem.mixing

@@ -46,7 +46,9 @@ class Nonlinearity:
             )
         self._context, self._alpha = context, alpha
         if errors and errors.loss:  # which varies as least squares would under this variance
-            self._curvature = Curvature(errors.whitened, errors.estimate_variance)
+            self._curvature = Curvature(
+                errors.whitened, errors.estimate_variance, context.spec.gradient
+            )
         else:
             self._curvature = context.curvature
 
@@ -65,7 +67,7 @@ class Nonlinearity:
         )
 
     def _by_parameter(self, values: FloatArray) -> pd.Series:
-        return self._context.by_parameter(np.where(self._context.solution.regular, values, np.nan))
+        return self._context.by_parameter(np.where(self._context.regular, values, np.nan))
 
     @property
     def rms_intrinsic(self) -> float:
@@ -97,7 +99,7 @@ class Nonlinearity:
     @property
     def bias(self) -> pd.Series:
         """Box's (1971) approximate bias of each estimate."""
-        return self._by_parameter(self._curvature.bias)
+        return self._by_parameter(self._context.spec.moves(self._curvature.bias))
 
     @property
     def skewness(self) -> pd.Series:
@@ -124,12 +126,12 @@ class Nonlinearity:
         ]
         frame = pd.DataFrame(
             {
-                "coef": context.by_parameter(context.solution.theta),
+                "coef": context.by_parameter(context.reported.value),
                 "bias": self.bias,
                 "skewness": self.skewness,
             }
         )
-        notes, labels = [c.text for c in context.caveats], context.spec.labels
+        notes, labels = [c.text for c in context.caveats], context.spec.names
         if context.errors:
             notes.append("These measures hold the model of the errors at its estimate.")
         if len(labels) <= _MOST_JUDGED:

@@ -180,7 +180,7 @@ def _ratio_under_errors(full: Context, restricted: Context) -> float:
 
 
 def _llf(context: Context) -> float:
-    return goodness(context.whitened, bool(context.spec.fixed), context.errors).llf
+    return goodness(context.whitened, context.spec.holds_some, context.errors).llf
 
 
 def _restricted_llf(context: Context) -> float:

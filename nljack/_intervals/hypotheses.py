@@ -23,10 +23,16 @@ def _contrast(
     cov_p: pd.DataFrame | ArrayLike | None,
     use_t: bool | None,
 ) -> tuple[Estimate, FloatArray, FloatArray]:
-    labels, theta = list(context.spec.labels), context.solution.theta
+    labels, theta = list(context.spec.names), context.reported.value
     matrix, targets = linear_constraint(hypothesis, labels)
     wald = context.wald if use_t is None else context.wald.with_t(bool(use_t))
-    estimate = wald.of(matrix @ theta, matrix)
+    gradient = context.spec.change.combined(matrix) if context.spec.change else matrix
+    if not gradient.any(axis=1).all():
+        raise InputError(
+            "The model's constraints already settle this hypothesis. To test one of them, fit "
+            "without it too, and use compare_f_test."
+        )
+    estimate = wald.of(matrix @ theta, gradient)
     if cov_p is not None:
         if isinstance(cov_p, pd.DataFrame) and {*cov_p.index} == {*cov_p.columns} == {*labels}:
             cov_p = cov_p.loc[labels, labels]
@@ -36,13 +42,13 @@ def _contrast(
             raise InputError(f"cov_p must be a finite covariance matrix for {listing(labels, 12)}.")
         factor = matrix[:, used] @ square_root(cov[np.ix_(used, used)])
         estimate = Estimate(estimate.value, factor, wald.df)
-    on_bound = cov_p is None and matrix[:, context.solution.tangent.held].any()
+    on_bound = cov_p is None and gradient[:, context.solution.tangent.held].any()
     if on_bound or np.isnan(estimate.bse).any():
         raise FitError(
             "This hypothesis is about a parameter that has no standard error; the summary says "
             "why. Fit the restricted model with fixed=, and use compare_f_test."
         )
-    return estimate, matrix, targets
+    return estimate, gradient, targets
 
 
 def t_test(

@@ -8,7 +8,7 @@ from nljack._common import FloatArray, IntArray, check_alpha, listing, warn
 from nljack._engine.linalg import column_norms
 from nljack._fitted.context import Context
 from nljack._intervals.limits import Cutoff, Profiler
-from nljack._intervals.quantities import Quantities
+from nljack._intervals.quantities import Combinations, Quantities
 from nljack.errors import InferenceWarning
 
 UNSEEN = "the fit follows one row or cluster exactly, so that the cov_type cannot see the error"
@@ -21,11 +21,18 @@ def _solver_profiler(context: Context) -> Profiler:
 
 
 def profiler_of(context: Context) -> Profiler:
-    """Return the profiler of the parameters that `context.spec.labels` names.
+    """Return the profiler of the parameters that `context.spec.names` names.
 
     Intervals, traces and regions know those parameters only through it.
     """
-    return context.shared(_solver_profiler)
+    return context.shared(_reported_profiler)
+
+
+def _reported_profiler(context: Context) -> Profiler:
+    profiler, spec = context.shared(_solver_profiler), context.spec
+    if not spec.change or spec.labels == spec.names:
+        return profiler
+    return profiler.of(Combinations(spec.change.matrix, spec.change.offset))
 
 
 def profiler_for(context: Context, quantities: Quantities) -> Profiler:

@@ -26,7 +26,7 @@ _POINTS_A_SIDE = 20
 def likelihood_intervals(context: Context, which: IntArray, alpha: float) -> pd.DataFrame:
     """Return where the profile of each parameter in `which` meets its cut-off."""
     context.check_errors("The likelihood", equal_variances=True)
-    profiler, labels = profiler_of(context), context.spec.labels
+    profiler, labels = profiler_of(context), context.spec.names
     limits = checked_limits(profiler, labels, which, single_cuts(context, profiler, alpha))
     return interval_table(limits, [labels[j] for j in which])
 
@@ -49,7 +49,7 @@ class Profile(Mapping[str, pd.DataFrame]):
     """
 
     def __init__(self, context: Context, params: Selection | None, alpha: float) -> None:
-        self._context, labels = context, context.spec.labels
+        self._context, labels = context, context.spec.names
         self._which = positions(params, labels)
         profiler = profiler_of(context)
         cuts = single_cuts(context, profiler, alpha)
@@ -80,7 +80,7 @@ class Profile(Mapping[str, pd.DataFrame]):
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         tau, theta = self._traces[name]
-        labels = self._context.spec.labels
+        labels = self._context.spec.names
         first = "profile t" if "tau" in labels else "tau"
         return table(np.column_stack([tau, theta]), range(len(tau)), [first, *labels])
 
@@ -115,11 +115,11 @@ class Profile(Mapping[str, pd.DataFrame]):
         traces = {}
         for name in (names[k] for k in positions(params, names)):
             tau, theta = self._traces[name]
-            traces[name] = pd.Series(tau, index=theta[:, context.spec.labels.index(name)])
+            traces[name] = pd.Series(tau, index=theta[:, context.spec.names.index(name)])
         profiler = profiler_of(context)
         held, cuts = profiler.held, single_cuts(context, profiler, alpha)
         bse = np.where(held.regular, straight_widths(context, profiler), np.nan)
         estimate, widths, cutoffs = (
-            pd.Series(values, index=context.spec.labels) for values in (held.estimate, bse, cuts)
+            pd.Series(values, index=context.spec.names) for values in (held.estimate, bse, cuts)
         )
         return plots.plot_profiles(traces, estimate, widths, cutoffs, 1 - alpha, ax)

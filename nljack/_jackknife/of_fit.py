@@ -54,7 +54,9 @@ class Quantities(NamedTuple):
         """Return the quantities that `func` asks for."""
         theta = context.solution.theta
         if func is None:
-            return Quantities(context.spec.labels, theta, np.eye(len(theta)), None)
+            return Quantities(
+                context.spec.names, context.spec.reported(theta), context.spec.gradient, None
+            )
         derived = Derived(func, context.spec, theta)
         gradient, rough = (
             derived.derivatives(theta)[0],
@@ -71,7 +73,7 @@ class Quantities(NamedTuple):
         a bound, so their spread says nothing of the estimate's. Resamples do leave it.
         """
         found = np.where(fits.converged[:, None], fits.theta, np.nan)
-        found = found if self.derived is None else self.derived.values(found)
+        found = context.spec.reported(found) if self.derived is None else self.derived.values(found)
         status = np.where(
             fits.converged & ~np.isfinite(found).all(axis=1), Status.NOT_FINITE, fits.status
         )

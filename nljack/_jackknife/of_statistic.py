@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from nljack._binding.derived import UserFunction
+from nljack._binding.groups import group_codes
 from nljack._binding.table import Table, in_native_order, is_labelled
-from nljack._binding.values import group_codes
 from nljack._common import FloatArray, IntArray, Seed, generator, in_turn, listing, warn
 from nljack._engine.jobs import Runner
 from nljack._engine.solver import Status

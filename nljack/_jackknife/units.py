@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from nljack._binding import values
+from nljack._binding.groups import group_codes
 from nljack._common import IntArray, listing
 from nljack._engine.whitening import Chain, Mixing
 from nljack._fitted.context import Context
@@ -17,7 +18,7 @@ def units_of(context: Context, groups: ByRow | None) -> tuple[IntArray | None, p
     if groups is None:
         codes, labels = terms.codes, spec.index if terms.codes is None else terms.levels
     else:
-        codes, labels = values.group_codes(values.row_labels(spec, groups), spec.index)
+        codes, labels = group_codes(values.row_labels(spec, groups), spec.index)
         if terms.codes is not None and len(split := _split(terms.codes, codes)):
             raise InputError(
                 f"These groups split the model's group(s) {listing(terms.levels[split])}, whose "

@@ -6,6 +6,7 @@ from typing import get_args
 
 import numpy as np
 
+from nljack._binding.values import positions
 from nljack._common import BoolArray, FloatArray, IntArray, check_alpha, check_choice, warn
 from nljack._distributions import joint_quantile, t_quantiles
 from nljack._engine.problem import TILE
@@ -142,7 +143,8 @@ class Band:
         finite = np.flatnonzero(np.isfinite(self.first_order[0]))
         least, parameters = 0.0, profiler_of(context)
         if joint:
-            least = joint_cut(context, parameters, np.arange(len(context.spec.labels)), alpha)
+            untied = positions(context.spec.untied, context.spec.names)
+            least = joint_cut(context, parameters, untied, alpha)
         for start in range(0, len(finite), _ROWS_AT_ONCE):
             rows = finite[start : start + _ROWS_AT_ONCE]
             # Replicates share a profile.

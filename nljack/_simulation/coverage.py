@@ -122,9 +122,14 @@ class Study:
         nobs = self.simulator.problem.nobs
         return plan_deletions(nobs, 1, self.recipe.groups, None, np.random.default_rng(0))
 
+    @property
+    def width(self) -> int:
+        """How many parameters are judged."""
+        return len(self.simulator.truth)
+
     def tally(self, chunk: Chunk) -> Tally:
         """Return the counts over one chunk."""
-        hits = [[np.empty((0, len(self.simulator.truth) + 1))] for _ in self.methods]
+        hits = [[np.empty((0, self.width + 1))] for _ in self.methods]
         failed = np.zeros(len(self.methods), dtype=np.intp)
         with np.errstate(all="ignore"):
             kept, singular = self.judged(self.simulator.sample(chunk))

@@ -1,4 +1,4 @@
-"""A coverage study of a model that declares its errors.
+"""A coverage study of a model that declares its errors, or has constraints.
 
 The samples are fitted as a batch. Each then becomes a `Context`, so that its covariance, its
 cut-offs and its jackknives are those that a fit of that sample would have.
@@ -20,7 +20,7 @@ from nljack._engine.solution import Solution, Tangent
 from nljack._engine.solver import Status
 from nljack._fitted import cov_options
 from nljack._fitted.context import Context
-from nljack._fitted.covariance import Estimate
+from nljack._intervals.of_fit import profiler_of, single_cuts
 from nljack._jackknife.of_fit import Jackknives, Request
 from nljack._noise import many
 from nljack._noise.alternate import Noise, State, whitening_at
@@ -40,6 +40,11 @@ class DeclaredStudy(Study):
     noise: Noise | None
     gamma: FloatArray | None  # the truth, if the samples have this kind of errors
     implied: bool  # as in `Estimator`
+
+    @property
+    def width(self) -> int:
+        """How many parameters are reported."""
+        return len(self.spec.names)
 
     def judged(self, y: FloatArray) -> tuple[list[Judged], int]:
         """Return the samples whose fit converges, and how many of those are singular."""
@@ -62,7 +67,7 @@ class DeclaredStudy(Study):
             errors = replace(errors, theta=self.relabel(errors.theta[None])[0])
         problem = replace(self.simulator.problem, y=y)
         solution = errors.solution if errors else Solution(problem, theta)
-        fit = Fit(solution, Status.CONVERGED, np.empty(0))
+        fit = Fit(solution, Status.CONVERGED, np.append(self.simulator.truth, np.nan)[None])
         context = Context(self.spec.with_response(y), fit, self.recipe, errors)
         return cov_options.defined(context) if self.implied else context
 
@@ -72,6 +77,7 @@ class _Fits:
 
     def __init__(self, study: DeclaredStudy, contexts: list[Context]) -> None:
         self.study, self.contexts, self.truth = study, contexts, study.simulator.truth
+        self.reported = study.spec.reported(self.truth)
         self.theta = np.array([context.solution.theta for context in contexts])
 
     def judge(self, method: str) -> tuple[FloatArray, int]:
@@ -79,31 +85,35 @@ class _Fits:
         if method == "likelihood":
             return self._likelihood_hits(), 0
         if method == "wald":
-            return np.array([self._hits(c.wald.parameters) for c in self.contexts]), 0
+            return np.array([self._wald_hits(c) for c in self.contexts]), 0
         kind = cast(JackknifeKind, method)
         hits, failed = zip(*(self._jackknife_hits(c, kind) for c in self.contexts), strict=True)
         return np.array(hits), sum(failed)
 
-    def _hits(self, estimate: Estimate) -> FloatArray:
-        alpha, truth = self.study.alpha, self.truth
-        reach = np.where(estimate.bse > 0, estimate.multiplier(alpha) * estimate.bse, np.nan)
-        ratios = np.abs(estimate.value - truth) / reach
-        joint = np.nan
-        if not (np.isnan(ratios).any() or estimate.is_flat):
-            joint = float(estimate.distance(truth)) / joint_quantile(alpha, len(truth), estimate.df)
-        return _verdicts(np.append(ratios, joint))
+    def _within(self, limits: FloatArray) -> FloatArray:
+        """Return which intervals (p, 2) hold the truth. One of no width is none, unless fixed."""
+        (low, high), fixed = limits.T, ~self.study.spec.gradient.any(axis=1)
+        hits = np.where(low < high, (low <= self.reported) & (self.reported <= high), np.nan)
+        return np.where(fixed, 1.0, hits)
+
+    def _wald_hits(self, context: Context) -> FloatArray:
+        alpha, truth, own, joint = self.study.alpha, self.truth, context.wald.parameters, np.nan
+        if (own.bse > 0).all() and not own.is_flat:
+            joint = float(own.distance(truth)) <= joint_quantile(alpha, len(truth), own.df)
+        return np.append(self._within(context.reported.interval(alpha)), joint)
 
     def _jackknife_hits(self, context: Context, kind: JackknifeKind) -> tuple[FloatArray, int]:
-        study, truth, use_t = self.study, self.truth, self.study.recipe.use_t
+        study, spec, use_t = self.study, self.study.spec, self.study.recipe.use_t
         request = Request(kind, groups=context.clusters, ddof=study.ddof)
         with gathered():
             found = Jackknives(context).results(request, Runner(1, False))
-            low, high = found.conf_int(study.alpha, study.center, use_t).to_numpy().T
-            hits = np.where(low < high, (low <= truth) & (truth <= high), np.nan)
+            hits = self._within(found.conf_int(study.alpha, study.center, use_t).to_numpy())
             joint = np.nan
             with suppress(NLJackError):  # there is no region
-                region = found.conf_region(study.alpha, center=study.center, use_t=use_t)
-                joint = float(region.contains(truth))
+                region = found.conf_region(
+                    study.alpha, spec.untied, center=study.center, use_t=use_t
+                )
+                joint = float(region.contains(dict(zip(spec.names, self.reported, strict=True))))
         return np.append(hits, joint), len(found.failed)
 
     @cached_property
@@ -129,9 +139,19 @@ class _Fits:
         single = fits.hits(self.truth, np.array([c.cutoffs.single(each, alpha) for c in contexts]))
         rise = self._batch.ssr(np.broadcast_to(self.truth, self.theta.shape)) - ssr
         radii = np.array([c.cutoffs.joint(each, len(each)).radius(alpha) for c in contexts])
-        return np.column_stack([single, _verdicts(rise / variance / radii**2)])
+        joint = np.where(np.isnan(radii), np.nan, rise <= variance * radii**2)
+        return np.column_stack([self._as_reported(single), joint])
 
-
-def _verdicts(ratios: FloatArray) -> FloatArray:
-    """Return 1 where a distance is within its limit, 0 where not, and NaN where there is none."""
-    return np.where(np.isnan(ratios), np.nan, ratios <= 1)
+    def _as_reported(self, hits: FloatArray) -> FloatArray:
+        """Return the hits of the reported parameters. A sum of several needs its own limits."""
+        used = self.study.spec.gradient != 0
+        found = np.where(used.any(axis=1), hits[:, used.argmax(axis=1)], 1.0)
+        if len(sums := np.flatnonzero(used.sum(axis=1) > 1)):
+            limits = np.full((len(used), 2), np.nan)
+            for row, context in zip(found, self.contexts, strict=True):
+                profiler = profiler_of(context)
+                limits[sums] = profiler.limits(
+                    sums, single_cuts(context, profiler, self.study.alpha)
+                )
+                row[sums] = self._within(limits)[sums]
+        return found

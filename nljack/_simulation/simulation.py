@@ -243,7 +243,7 @@ def coverage(
         _check_covariance(spec, source, recipe)
     sample = subsample(problem, np.random.default_rng(0))
     plan: Callable[..., Study] = Study
-    if how.noise or not spec.errors.is_plain or recipe.is_adjusted:
+    if how.noise or spec.change or not spec.errors.is_plain or recipe.is_adjusted:
         gamma = _gamma(spec, given.error_params)
         plan = partial(DeclaredStudy, spec=spec, noise=how.noise, gamma=gamma, implied=how.implied)
     study = plan(
@@ -270,7 +270,7 @@ def coverage(
             "the columns 'failures' and 'refit_failures'.",
             RefitWarning,
         )
-    targets = [*spec.labels, "joint"]
+    targets = [*spec.names, "joint"]
     columns = [
         *targets,
         *(f"mc_se_{name}" for name in targets),

@@ -3,7 +3,7 @@
 The state holds what the user gave and what the solver found; everything else is derived again on
 loading. Every later release must read these keys, so add new ones only with a default. Raise
 `archive.FORMAT_VERSION` if an earlier release, by passing over a new key, would give wrong numbers.
-Version 2 added the error model, which a state of version 1 simply lacks.
+Version 2 added the error model and constraints, which a state of version 1 simply lacks.
 """
 
 import numpy as np
@@ -39,6 +39,7 @@ def model_state(spec: Specification) -> State:
         "bounds": {name: list(pair) for name, pair in spec.bounds.items()},
         "fixed": spec.fixed,
         "submodels": spec.submodels,
+        "constraints": spec.constraints,
         "functions": list(spec.functions),
         "missing": spec.missing,
         "excluded": spec.excluded,

@@ -39,13 +39,15 @@ def test_simulated_errors_have_the_declared_covariance():
 @pytest.mark.parametrize("world", FAULTS)
 def test_coverage_counts_the_intervals_that_fits_give(world):
     (model, options), draw = declared(world), panel.errors(DESIGN, world)
-    methods = ["likelihood", "wald", *["newton"] * (world != "ar1")]
+    methods = ["likelihood", "wald", *{"ar1": [], "cv": ["exact"]}.get(world, ["newton"])]
     same = {"errors": draw, "rng": 0}
     table = model.coverage(TRUTH, SIGMA, 8, alpha=0.5, methods=methods, **same, **options)
     samples = model.simulate(TRUTH, SIGMA, 8, **same)
     fits = [declared(world, y)[0].fit(TRUTH, **options) for y in samples.to_numpy().T]
     for method in methods:
-        how = {"method": "jackknife", "kind": method} if method == "newton" else {"method": method}
+        how = (
+            {"method": method} if method in methods[:2] else {"method": "jackknife", "kind": method}
+        )
         limits = np.array([res.conf_int(0.5, **how) for res in fits])
         truth = list(TRUTH.values())
         hits = (limits[..., 0] <= truth) & (truth <= limits[..., 1])

@@ -1,0 +1,68 @@
+"""The least-squares fit of a model whose inequalities hide the structure of its formula.
+
+Under m1 < m2 < m3 the solver's m3 is m1 plus two gaps, so no term of a sum stands alone, and the
+search cannot build them one by one. The formula as written is searched too, for a second start.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nljack._binding.bounds import bounds
+from nljack._binding.change import Change
+from nljack._binding.specification import Specification
+from nljack._common import FloatArray
+from nljack._engine.problem import Problem
+from nljack._search import fit as search
+from nljack._search.search import subsample
+from nljack._search.twins import symmetries
+
+# A sum of squares that is lower by less than this share is the same minimum.
+_LOWER = 1e-6
+
+
+def least_squares(
+    spec: Specification,
+    problem: Problem,
+    start: FloatArray,
+    options: search.Options,
+    rng: np.random.Generator,
+) -> search.Fit | None:
+    """Return as `search.fit` does."""
+    found = search.fit(problem, start, options, rng)
+    hidden = not set(spec.labels) <= set(spec.names) and not problem.mean.linear.all()
+    if not (spec.change and hidden and np.isnan(start).all()) or (found and found.capped):
+        return found
+    lower, upper = bounds(spec)
+    written = replace(problem, mean=spec.written, lower=lower, upper=upper)
+    loose = search.fit(written, np.full(len(lower), np.nan), search.Options(False, None, None), rng)
+    if loose is None or (found and found.solution.ssr <= loose.solution.ssr * (1 + _LOWER)):
+        return found
+    swaps = symmetries(subsample(written, rng), loose.solution.theta)
+    start = _nearest_allowed(spec.change, loose.solution.theta, swaps)
+    other = search.fit(problem, start, options, rng)
+    if other and not (found and found.solution.ssr <= other.solution.ssr * (1 + _LOWER)):
+        return replace(other, abandoned=None)
+    return found
+
+
+def _nearest_allowed(change: Change, theta: FloatArray, swaps: list[FloatArray]) -> FloatArray:
+    """Return the solver's parameters for the twin of `theta` that the bounds alter least."""
+    inverse = np.linalg.pinv(change.matrix)
+
+    def excess(point: FloatArray) -> float:
+        solved = inverse @ (point - change.offset)
+        return float(np.abs(solved - np.clip(solved, change.lower, change.upper)).sum())
+
+    best = theta
+    for _ in range(len(swaps) * len(theta)):
+        if not excess(best):
+            break
+        # One exchange at a time, and where none helps, two.
+        near = [swap @ best for swap in swaps]
+        if min(map(excess, near)) >= excess(best):
+            near = [swap @ point for point in near for swap in swaps]
+        if excess(better := min(near, key=excess)) >= excess(best):
+            break
+        best = better
+    return np.clip(change.undo(best), change.lower, change.upper)
