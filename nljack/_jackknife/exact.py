@@ -45,7 +45,6 @@ def deleted_fits(
     refits = partial(_refits, ~solution.spare, deletions, runner)
     if errors and varies(errors):
         _check_time(problem, count)
-        _check_levels(errors, deletions)
         tol = _ACCURACY * np.sqrt(deletions.d / deletions.units)
         # The errors' likelihood holds each variant's whole Jacobian.
         size = problem.nobs * max(problem.nparams // 2, 1)
@@ -74,19 +73,6 @@ def _check_time(problem: Problem, count: int) -> None:
             f"{problem.nobs:,} rows, which would take about {hours:,.0f} hour(s). Use "
             "kind='newton', which holds the errors at their estimate, or delete larger groups=."
         )
-
-
-def _check_levels(errors: FittedNoise, deletions: Deletions) -> None:
-    """Refuse deletions that leave a level of the spread no rows, as its refit would not move."""
-    spread = errors.noise.structure.spread
-    for link in spread.formula.links.values() if spread else ():
-        levels = np.column_stack([link.design != 0, ~link.design.any(axis=1)]).astype(float)
-        rows = levels.sum(axis=0)
-        if ((deletions.membership() @ levels == rows) & (rows > 0)).any():
-            raise InputError(
-                "Some deletions take every row of a level in sd, so an exact jackknife cannot "
-                "estimate the errors again. Use kind='newton', which holds them at their estimate."
-            )
 
 
 def _refits(

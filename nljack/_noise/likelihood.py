@@ -26,6 +26,8 @@ _MOST_DIFFERENCED = 6
 _WIDEST_SPREAD = 1e15
 # The objective is a sum of logarithms, so its rounding is about this many times that of a square.
 _ROUNDING = 100.0
+# This share of its diagonal keeps a singular information solvable, and moves no maximum.
+_IDLE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +144,10 @@ class Likelihood:
         if slopes.links is not None:
             same, earlier = innovation_slopes(slopes)
             information[:, -1, -1] = self._sum(4 * same**2 + 2 * earlier**2)
-        return information
+        # A refit may delete every row of a level. Then some change in gamma changes nothing.
+        sizes = information.diagonal(0, 1, 2)
+        sizes = np.where(sizes > _IDLE**2 * sizes.max(axis=1, keepdims=True), sizes, 1)
+        return information + _IDLE * sizes[:, None] * np.eye(size)
 
     def _hessian(self, gamma: FloatArray, gradient: FloatArray, expected: FloatArray) -> FloatArray:
         size, n = gamma.shape[1], self.fitted.shape[1]

@@ -83,12 +83,12 @@ def test_a_diagonal_matrix_is_weights():
         assert_allclose(res.jackknife(kind).bse, held("weights").res.jackknife(kind).bse, rtol=1e-6)
 
 
-def test_a_spread_for_each_level():
-    res = NonlinearModel(FORMULA, DATA, sd="C(w)", groups="g").fit(START)
-    alone = NonlinearModel(FORMULA, DATA[DATA["g"] != "s3"], sd="C(w)").fit(res.params)
-    assert_allclose(res.jackknife().replicates.loc["s3"], alone.params, rtol=1e-6)
-    with pytest.raises(InputError, match=r"every row of a level in sd.*kind='newton'"):
-        NonlinearModel(FORMULA, DATA, sd="C(g)", groups="g").fit(START).jackknife()
+@pytest.mark.parametrize("sd", ["C(w)", "C(g)"])
+def test_a_spread_for_each_level_even_one_that_is_deleted(sd):
+    res = NonlinearModel(FORMULA, DATA, sd=sd, groups="g").fit(START)
+    for label in ("s0", "s3"):
+        alone = NonlinearModel(FORMULA, DATA[DATA["g"] != label], sd=sd).fit(res.params)
+        assert_allclose(res.jackknife().replicates.loc[label], alone.params, rtol=1e-6)
 
 
 @pytest.mark.parametrize("cov_type", ["cluster", "CR3"])
