@@ -134,9 +134,14 @@ class Curvature:
             return np.asarray(-np.sqrt(self.variance) * self._directions @ self._faces)
 
     @property
-    def bends(self) -> FloatArray:
-        """Each estimate's Hessian on the tangent plane, in standard errors, shape (m, p, p)."""
-        return self._packing.unpacked(self._bends)
+    def bend_traces(self) -> FloatArray:
+        """The trace of each estimate's Hessian on the tangent plane, in standard errors."""
+        return self._packing.traces(self._bends)
+
+    @property
+    def bend_sizes(self) -> FloatArray:
+        """The Frobenius norm of the same."""
+        return np.sqrt(np.square(self._bends) @ self._packing.counts)
 
     @property
     def skewness(self) -> FloatArray:

@@ -16,9 +16,6 @@ from nljack.errors import InputError
 if TYPE_CHECKING:
     from nljack._display.summary import Summary
 
-# Judging the Wald intervals takes two arrays of p^3 numbers, each 200 MB at this many parameters.
-_MOST_JUDGED = 300
-
 
 @stored("nonlinearity")
 class Nonlinearity:
@@ -134,12 +131,6 @@ class Nonlinearity:
         notes, labels = [c.text for c in context.caveats], context.spec.names
         if context.errors:
             notes.append("These measures hold the model of the errors at its estimate.")
-        if len(labels) <= _MOST_JUDGED:
-            heeded = context.heeds_covariance
-            notes += nonlinearity_notes(self._curvature, labels, context.recipe, heeded)
-        else:
-            notes.append(
-                "With so many parameters their Wald intervals are not judged. Where the skewness "
-                "is beyond 0.25, use conf_int(method='likelihood')."
-            )
+        heeded = context.heeds_covariance
+        notes += nonlinearity_notes(self._curvature, labels, context.recipe, heeded)
         return frames.summary("Measures of Nonlinearity", context.heading, facts, [frame], notes)
