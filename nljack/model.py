@@ -205,7 +205,7 @@ class NonlinearModel:
         cov_type : str, optional
             "nonrobust", "expected", "observed", "HC0" to "HC3", "cluster", "CR2", "CR3", "HAC" or
             "fixed scale". The default is "nonrobust"; but "CR3" for a model with `groups` and no
-            `correlation`, and "HC3" for an MM-estimate.
+            `correlation`, and "HC3" for an MM-estimate without "ar1".
         cov_kwds : dict, optional
             `groups` for "cluster", "CR2" and "CR3", by default the model's; `maxlags` for "HAC";
             `use_correction` for "cluster" and "HAC"; `scale` for "fixed scale".

@@ -85,4 +85,9 @@ def remarks(terms: ErrorTerms, errors: FittedNoise | None) -> list[str]:
             f"The loss gives a weight under {_SET_ASIDE} to {rows_phrase(terms.index[far])}. "
             "See robust_weights."
         )
+        if serial:
+            found.append(
+                f"An outlier pulls {PHI!r} towards 0 in spite of the loss, so 95% intervals may "
+                "cover only about 90%. If those rows are mistakes, remove them and pass time=."
+            )
     return found

@@ -75,7 +75,8 @@ def estimator(spec: Specification, choices: Choices) -> Estimator:
 def _implied(spec: Specification, rule: Rule | None) -> str:
     if spec.errors.codes is not None and spec.errors.correlation is None:
         return "CR3"
-    return "HC3" if rule and rule.scale == "S" else "nonrobust"
+    # A sandwich would forgo the allowance for an estimated correlation, which matters more.
+    return "HC3" if rule and rule.scale == "S" and not spec.errors.is_serial else "nonrobust"
 
 
 def _rule(loss: str, loss_kwds: object) -> Rule | None:

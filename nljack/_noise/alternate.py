@@ -135,7 +135,7 @@ class Round:
         size = np.median(np.abs(whitening(self.batch.problem.weigh(self.fitted))), axis=1)
         return np.asarray(np.maximum(found, _LEAST_SCALE * size + 1e-150))
 
-    def estimate(self, tol: float, lost: BoolArray) -> tuple[State, BoolArray]:
+    def estimate(self, tol: float, lost: BoolArray, pace: "_Pace") -> tuple[State, BoolArray]:
         """Return the state with the errors estimated, and which went astray or were `lost`."""
         state, astray, which = self.state, lost.copy(), np.flatnonzero(~lost)
         if self.noise.structure.size and not self.noise.held and len(which):
@@ -144,6 +144,12 @@ class Round:
             found = likelihood.maximise(state.gamma[which], np.sqrt(tol) / 10)
             state = state._replace(gamma=state.gamma.copy())
             state.gamma[which], astray[which] = found.theta, ~found.converged
+        if self.noise.rule:
+            # The clipped residuals depend on gamma, and can make it swing from round to round.
+            move = state.gamma - self.state.gamma
+            state = state._replace(
+                gamma=state.gamma - move * np.fmax(1 - pace.next(move), 0)[:, None]
+            )
         if self.noise.rule and self.noise.rule.scale != "held":
             whitening = self.noise.structure.whitening(state.gamma, self.fitted)
             state = state._replace(scale=self.scales(whitening))
@@ -165,13 +171,13 @@ def alternate(
     size = len(start.theta)
     status = np.full(size, Status.ITERATION_LIMIT.value)
     out = Settled(State._make(map(np.array, start)), np.full(size, np.inf), status, status < 0)
-    left, state, pace = np.arange(size), start, _Pace(size)
+    left, state, pace, own_pace = np.arange(size), start, _Pace(size), _Pace(size)
     settings = Settings(tol=min(np.sqrt(effort.tol) / 10, 1e-4), near=True)
     strays, patience = np.zeros(size, dtype=np.intp), _PATIENCE if size > 1 else _PATIENCE_ALONE
     with np.errstate(all="ignore"):
         for _ in range(effort.rounds if size else 0):
             here = Round(noise, batch, state, free)
-            new, astray = here.estimate(effort.tol, strays[left] >= _ROUNDS_ASTRAY)
+            new, astray = here.estimate(effort.tol, strays[left] >= _ROUNDS_ASTRAY, own_pace)
             strays[left] = (strays[left] + 1) * astray
             whitening = whitening_at(noise, new, here.fitted)
             found = solve(batch.whitened(whitening), new.theta, free, settings, patience=patience)
@@ -200,6 +206,7 @@ def alternate(
                 batch.take(going),
             )
             pace.keep(going)
+            own_pace.keep(going)
     return out
 
 
@@ -238,5 +245,4 @@ class _Pace:
         return self.share
 
     def keep(self, which: IntArray) -> None:
-        assert self.last is not None
-        self.share, self.last = self.share[which], self.last[which]
+        self.share, self.last = self.share[which], None if self.last is None else self.last[which]

@@ -1,5 +1,6 @@
 """REML, Kenward-Roger and the robust estimates, against dense algebra and statsmodels."""
 
+import declared_errors
 import numpy as np
 import pandas as pd
 import panel
@@ -138,3 +139,8 @@ def test_a_constant_that_is_not_needed_is_noted():
     res = NonlinearModel(formula, data("soybean"), sd="c + fitted^d").fit(reml=False)
     assert res.error_params["c"] == 0  # as in R
     assert any("'c' for the errors is at its edge" in note for note in res.summary().notes)
+
+
+def test_an_outlier_does_not_make_the_correlation_swing():
+    model = NonlinearModel(declared_errors.FORMULA, declared_errors.DATA, **declared_errors.AR1)
+    assert model.fit(loss="huber").converged
