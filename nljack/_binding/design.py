@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -30,8 +31,6 @@ class Design:
     ----------
     labels : tuple of str
         A name for each coefficient, such as ``Vm.C(state)[treated]``.
-    matrix : ndarray, shape (n, k)
-        The design for the data of the fit.
     factors : tuple of str
         The columns that are used as categories.
     notes : list of str
@@ -45,9 +44,8 @@ class Design:
         self._transforms: dict[Call, Any] = {}  # patsy's, which share no class
         self._compared: dict[Call, list[object]] = {}
         self._texts: dict[str, set[str]] = {}  # By column, if its labels are all text.
-        self._precisions: dict[
-            str, type[np.floating]
-        ] = {}  # By column, if it is float32 or float16.
+        # By column, if it is float32 or float16.
+        self._precisions: dict[str, type[np.floating]] = {}
         self.factors: tuple[str, ...] = ()
         self.notes: list[str] = []
         if not len(table):
@@ -58,7 +56,14 @@ class Design:
             values = self._values(table)
             self._info = self._layout(values)
             self.labels = tuple(f"{submodel.parameter}.{name}" for name in self._info.column_names)
-            self.matrix = self._assemble(values, table)
+        self._of_fit = values, table
+
+    @cached_property
+    @in_turn
+    def matrix(self) -> FloatArray:
+        """The design (n, k) for the data of the fit. It waits, as k may be refused as too large."""
+        with reported_as(DataError, f"The {self._subject} cannot be built"):
+            return self._assemble(*self._of_fit)
 
     @in_turn
     def apply(self, table: Table) -> FloatArray:

@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from nljack import NonlinearModel
 from nljack._binding.linear_hypotheses import linear_constraint
 from nljack._binding.submodels import Submodel
 from nljack._binding.table import Table
-from nljack.errors import DataError, FormulaError, InputError
+from nljack.errors import DataError, FormulaError, InputError, NLJackError
 
 DATA = pd.DataFrame(
     {
@@ -264,3 +266,14 @@ def test_linear_constraint(hypothesis, matrix, values):
 def test_refused_hypotheses(hypothesis):
     with pytest.raises(InputError, match=r"'K' and 'V.*delta_method"):
         linear_constraint(hypothesis, NAMES)
+
+
+def test_too_many_coefficients_are_refused_before_any_design_is_built():
+    data = {"x": np.arange(20_000), "y": np.ones(20_000), "g": np.arange(20_000) % 400}
+    tracemalloc.start()
+    try:
+        with pytest.raises(NLJackError, match="800 parameters.*fit_by"):
+            NonlinearModel("y ~ a*x + b", data, submodels={"a": "C(g)", "b": "C(g)"})
+        assert tracemalloc.get_traced_memory()[1] < 20_000 * 400 * 8 / 2
+    finally:
+        tracemalloc.stop()
