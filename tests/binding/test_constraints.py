@@ -207,11 +207,11 @@ def test_refusals(text, options, message):
 
 
 def test_ordered_peaks_are_found():
-    rng, x, centres = np.random.default_rng(0), np.linspace(-50, 50, 600), [-40, -31, 2, 17, 36]
+    rng, x, centres = np.random.default_rng(0), np.linspace(-50, 50, 300), [-40, -31, 2, 17, 36]
     y = sum(
         np.exp(-((x - c) ** 2) / 2) * h for c, h in zip(centres, [1, 2, 1.5, 1, 3], strict=True)
     )
     formula = "y ~ " + " + ".join(f"gaussian(x, a{k}, m{k}, s{k})" for k in range(5))
-    table = {"x": x, "y": y + rng.normal(0, 0.03, 600)}
+    table = {"x": x, "y": y + rng.normal(0, 0.03, 300)}
     res = NonlinearModel(formula, table, constraints="m3 < m0 < m4 < m2 < m1").fit()
     assert_allclose(res.params[["m3", "m0", "m4", "m2", "m1"]], centres, atol=0.1)

@@ -182,7 +182,7 @@ def test_any_text_gives_a_design_or_our_error(text):
 )
 def test_refused_data(text, data, message):
     with pytest.raises(DataError, match=message):
-        learn(text, data)
+        learn(text, data).matrix.sum()
 
 
 def test_unused_categories_are_removed_and_order_is_kept():
@@ -272,7 +272,7 @@ def test_too_many_coefficients_are_refused_before_any_design_is_built():
     data = {"x": np.arange(20_000), "y": np.ones(20_000), "g": np.arange(20_000) % 400}
     tracemalloc.start()
     try:
-        with pytest.raises(NLJackError, match="800 parameters.*fit_by"):
+        with pytest.raises(NLJackError, match=r"800 parameters.*fit_by"):
             NonlinearModel("y ~ a*x + b", data, submodels={"a": "C(g)", "b": "C(g)"})
         assert tracemalloc.get_traced_memory()[1] < 20_000 * 400 * 8 / 2
     finally:
