@@ -12,9 +12,10 @@ from nljack._common import FloatArray, IntArray
 from nljack._engine.problem import Batch
 from nljack._engine.solution import Solution
 from nljack._intervals.branches import Key, Seeds, branches, leaps
-from nljack._intervals.holding import HeldParameters, HeldQuantities
+from nljack._intervals.holding import HeldParameters
 from nljack._intervals.points import Profiles
 from nljack._intervals.quantities import Quantities
+from nljack._intervals.tying import HeldQuantities
 from nljack._intervals.walk import End, Point, Walk, tapers_off
 
 # Each end is checked against the profiles of this many parameters, the most correlated ones.

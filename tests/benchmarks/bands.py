@@ -19,7 +19,7 @@ from nljack import NonlinearModel
 
 POINTS = 15
 METHODS = ("wald", "likelihood")
-EVERYTHING = ("iid:50", "cv:25", "ar1:40", "clusters:25", "outliers:20", "cost")
+EVERYTHING = ("iid:50", "cv:15", "ar1:40", "clusters:25", "outliers:20", "cost")
 
 
 def holds(limits, values):

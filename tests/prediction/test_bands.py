@@ -186,3 +186,11 @@ def test_a_band_is_open_both_ways_where_a_pole_may_lie_on_either_side():
     band = res.get_prediction([low - 0.1, low + 0.3, high - 0.3], method="likelihood").conf_int()
     assert np.isfinite(band[0]).all()
     assert band[1:].tolist() == [[-np.inf, np.inf]] * 2
+
+
+def test_a_band_of_many_rows_has_the_limits_of_the_curve_as_a_parameter():
+    x = np.linspace(0, 6, 300)
+    data = {"x": x, "y": dense.curve([10, 0.4], x) + np.random.default_rng(0).normal(0, 3, 300)}
+    band = NonlinearModel(dense.FORMULA, data).fit().get_prediction([9.0], method="likelihood")
+    again = NonlinearModel("y ~ at9*exp(-k*(x - 9))", data).fit()
+    assert_allclose(band.conf_int()[0], again.conf_int(method="likelihood").loc["at9"], rtol=1e-7)

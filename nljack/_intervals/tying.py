@@ -1,0 +1,222 @@
+"""Holding quantities: which parameter to tie to each, and what to do when it cannot follow."""
+
+import numpy as np
+
+from nljack._common import EPS, BoolArray, FloatArray, IntArray
+from nljack._engine.problem import Batch
+from nljack._engine.refit import minimise_rest, scored, solve
+from nljack._engine.solver import Outcome, Status
+from nljack._fitted.covariance import estimable
+from nljack._intervals.blur import is_blurred
+from nljack._intervals.holding import TRIFLE, Chart, HeldParameters
+from nljack._intervals.quantities import Quantities
+from nljack._intervals.tied import Tie, Tied, marked
+
+# A linear pivot can always be solved for, so it may have this many times less effect than another.
+_LINEAR_FAVOUR = 10.0
+# A pivot on a bound can follow in one direction only. It counts for this share of its effect.
+_LAST_RESORT = 1e-8
+# A parameter that grows or shrinks by this factor in one solve, and then fits rounding, ran off.
+_RAN_OFF = 3.0
+# With so many rows, solving each start for its linear parameters is a third of the cost. It is not
+# needed to choose a start that is already within `_CLOSE` standard deviations of the fit.
+_MANY_ROWS, _CLOSE = 200, 6.0
+# Moves, in standard errors, that show a quantity's rounding; a real change is `_CLEAR` times that.
+_PROBES, _CLEAR = 1e-6 * np.array([-2.3, -1.7, -1, 0.7, 1.3, 1.9]), 4.0
+
+
+class HeldQuantities(HeldParameters):
+    """Functions of the `parameters`, as things to hold. One that seems constant has no `width`."""
+
+    def __init__(self, parameters: HeldParameters, quantities: Quantities) -> None:
+        solution = self.solution = parameters.solution
+        self._parameters, self.quantities = parameters, quantities
+        self.basins, self.sd, self.witness = parameters.basins, parameters.sd, parameters.witness
+        self.lower, self.upper = quantities.bounds(solution.problem)
+        self.is_linear = parameters.is_linear and quantities.is_linear
+        each, rough = np.arange(quantities.size), quantities.is_rough
+        with np.errstate(all="ignore"):
+            here = np.tile(solution.theta, (len(each), 1))
+            self.estimate, self.gradient, _ = quantities.at(each, here, 1)
+            inner = np.where(solution.tangent.held, 0, self.gradient)
+            self.spread = inner @ parameters.spread
+            self.width = np.hypot.reduce(self.spread, axis=1)
+            self.redundant = ~estimable(solution, inner, folds=False, rough=rough)
+            self.regular = estimable(solution, inner, rough=rough)
+            on_edge = (inner != self.gradient).any(axis=1) | ~np.isfinite(self.width)
+            # What so small a move does to a quantity, beyond its slope, is rounding.
+            near = solution.theta + _PROBES[:, None] * parameters.width
+            moves = self.values(each, solution.problem.clip(near)) - self.estimate
+            moves = np.abs(moves - (near - solution.theta) @ inner.T)
+            self._rounding = np.fmax.reduce(moves, initial=0) * ~on_edge
+            self._rounding = _CLEAR * (self._rounding + EPS * np.abs(self.estimate))
+            self.regular &= ~on_edge & (self.width > self._rounding)
+            if len(odd := np.flatnonzero(~self.regular)):
+                moves = np.diag(parameters.width)
+                around = solution.problem.clip(solution.theta + np.vstack([moves, -moves]))
+                self.width[odd] = self.furthest(odd, around)
+
+    @property
+    def parameters(self) -> HeldParameters:
+        """The parameters themselves."""
+        return self._parameters
+
+    def values(self, which: IntArray, theta: FloatArray) -> FloatArray:
+        """Return the quantities `which` (k,) at each of `theta` (B, p), shape (B, k)."""
+        with np.errstate(all="ignore"):
+            found = self.quantities.at(np.tile(which, len(theta)), theta.repeat(len(which), 0), 0)
+        return found[0].reshape(len(theta), len(which))
+
+    def furthest(self, which: IntArray, theta: FloatArray) -> FloatArray:
+        """Return how far each quantity gets from its estimate, over `theta`, if beyond rounding."""
+        gaps = np.abs(self.values(which, theta) - self.estimate[which])
+        return np.asarray(
+            gaps.max(axis=0, where=np.isfinite(gaps) & (gaps > self._rounding[which]), initial=0)
+        )
+
+    def _gradients(self, which: IntArray, theta: FloatArray) -> FloatArray:
+        inside = self.solution.problem.off_bounds(theta).repeat(which.shape[1], axis=0)
+        return self.quantities.at(which.ravel(), inside, 1)[1].reshape(*which.shape, -1)
+
+    def _effects(self, which: IntArray, theta: FloatArray, gradient: FloatArray) -> FloatArray:
+        """Return how far (B, k, p) each parameter can move each quantity, at one cost in fit."""
+        problem = self.solution.problem
+        gram = Batch(self.witness).local(theta, 1, careful=False).square
+        reach = self.sd / np.sqrt(gram.diagonal(0, 1, 2)[:, :-1])
+        reach = np.where((reach > 0) & (reach < np.inf), reach, self.parameters.width)
+        room = np.minimum(theta - problem.lower, problem.upper - theta)
+        reach = np.fmin(reach * np.where(problem.mean.linear, _LINEAR_FAVOUR, 1), room) + (
+            _LAST_RESORT * reach
+        )
+        effects = gradient * (reach * self.free(which, which[:, :0]))[:, None]
+        return np.where(np.isnan(effects), 0, effects)
+
+    def _tied(self, which: IntArray, values: FloatArray, effects: FloatArray) -> Tied:
+        """Return the batch whose pivots have the greatest `effects`, by Gaussian elimination."""
+        each, pivots = np.arange(len(which)), np.empty(which.shape, dtype=np.intp)
+        for k in range(which.shape[1]):
+            pivots[:, k] = j = np.abs(effects[:, k]).argmax(axis=1)
+            if k + 1 < which.shape[1]:
+                shares = np.nan_to_num(effects[each, :, j] / effects[each, k, j, None])
+                effects = effects - shares[:, :, None] * effects[:, k, None]
+        tie = Tie(which, values, self.width[which], pivots, self.parameters.width[pivots])
+        return Tied(self.solution.problem, quantities=self.quantities, tie=tie)
+
+    def scored(
+        self, which: IntArray, values: FloatArray, starts: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return `starts` (B, t, p) moved to the `values`, and their sums of squares (B, t)."""
+        with np.errstate(all="ignore"):
+            effects = self._effects(which, starts[:, 0], self._gradients(which, starts[:, 0]))
+            batch = self._tied(which, values, effects)
+        return scored(batch, starts, self.free(which, batch.tie.pivots))
+
+    def minimise(self, which: IntArray, values: FloatArray, starts: FloatArray) -> Outcome:
+        """Return the best fits at the `values`, from the best of `starts` (B, t, p) each.
+
+        A pivot may meet a bound, or lose its hold on the quantity. Then another takes over.
+        """
+        problem, (size, _, p) = self.solution.problem, starts.shape
+        starts, trifle = problem.clip(starts), TRIFLE * self.sd**2
+        best = _nowhere(starts[:, 0])
+        todo, used = np.arange(size), np.zeros((size, 1, p), dtype=bool)
+        with np.errstate(all="ignore"):
+            for attempt in range(2 + problem.bounded):
+                theta, these = best.theta[todo], which[todo]
+                effects = self._effects(these, theta, self._gradients(these, theta))
+                if attempt:
+                    choice = marked(self._tied(these, values[todo], effects).tie.pivots, p)
+                    again = np.any(choice & used[todo, 0], axis=1) & (which.shape[1] == 1)
+                    effects = np.where(used[todo], 0, effects)
+                    # If the same pivot is still the best, it was not the trouble.
+                    able = np.all(effects.any(axis=2), axis=1) & ~(
+                        again & (best.ssr[todo] < np.inf)
+                    )
+                    todo, effects = todo[able], effects[able]
+                    starts[todo, 0] = best.theta[todo]
+                if not len(todo):
+                    break
+                batch = self._tied(which[todo], values[todo], effects)
+                used[todo, 0, batch.tie.pivots[:, attempt % which.shape[1]]] = True
+                found = self._minimise_tied(batch, starts[todo], trifle)
+                better = found.ssr < best.ssr[todo] + trifle * (found.status <= Status.SINGULAR)
+                best.put(todo[better], found.take(better))
+                if not len(todo := todo[best.status[todo] > Status.SINGULAR]):
+                    break
+        return best
+
+    def _minimise_tied(self, batch: Tied, starts: FloatArray, trifle: float) -> Outcome:
+        size, tries, p = starts.shape
+        points, met = batch.take(np.arange(size).repeat(tries)).placed(starts.reshape(-1, p))
+        found = _nowhere(starts[:, 0])
+        if len(able := np.flatnonzero(met.reshape(size, tries).any(axis=1))):
+            # Each start that cannot meet its tie gives way to one that does.
+            first = np.arange(size) * tries + met.reshape(size, tries).argmax(axis=1)
+            points = np.where(met[:, None], points, points[first].repeat(tries, axis=0))
+            starts = self._shortlist(points.reshape(starts.shape)[able])
+            found.put(able, self._descend(batch.take(able), starts, trifle))
+        return found
+
+    def _shortlist(self, starts: FloatArray) -> FloatArray:
+        """Return `starts` (B, t, p), or the best of each, if that saves much and all are close."""
+        problem, (size, tries, p) = self.solution.problem, starts.shape
+        if problem.nobs < _MANY_ROWS or tries == 1:
+            return starts
+        ssr = Batch(problem).ssr(starts.reshape(-1, p)).reshape(size, tries)
+        if ssr.min(axis=1).max() > self.solution.ssr + (_CLOSE * self.sd) ** 2:
+            return starts
+        return np.asarray(starts[np.arange(size), ssr.argmin(axis=1), None])
+
+    def _descend(self, batch: Tied, starts: FloatArray, trifle: float) -> Outcome:
+        tie, linear = batch.tie, batch.problem.mean.linear
+        free = self.free(tie.which, tie.pivots)
+        if (free & ~linear).any():
+            found = minimise_rest(batch, starts, free, trifle)
+        else:
+            # Under a tie even linear parameters need iterations, and a pivot needs its best start.
+            points, ssr = scored(batch, starts, free)
+            found = solve(batch, points[np.arange(len(ssr)), ssr.argmin(axis=1)], free)
+        doubtful = np.flatnonzero((found.status > Status.SINGULAR) & (found.ssr < np.inf))
+        if len(doubtful):
+            ends = batch.take(doubtful).placed(found.theta[doubtful])[0]
+            if len(lost := doubtful[self.is_blurred(ends)]):
+                found.put(lost, self._reined_in(batch.take(lost), starts[lost], found.theta[lost]))
+        if len(self.basins.points):
+            found = found._replace(theta=batch.placed(found.theta)[0])
+            found = self.basins.improve(batch, found, marked(tie.pivots, len(linear)))
+        theta, met = batch.placed(found.theta)
+        return Outcome(
+            theta, np.where(met, found.ssr, np.inf), np.where(met, found.status, Status.NOT_FINITE)
+        )
+
+    def is_blurred(self, theta: FloatArray) -> BoolArray:
+        """Return at which of `theta` (B, p) the mean has lost its digits."""
+        return is_blurred(self.witness, theta, self.solution.theta, self.sd)
+
+    def _reined_in(self, batch: Tied, starts: FloatArray, ends: FloatArray) -> Outcome:
+        """Minimise again from the best sharp start, holding what ran off from there to `ends`."""
+        free, (size, _, p) = self.free(batch.tie.which, batch.tie.pivots), starts.shape
+        points, ssr = scored(batch, starts, free)
+        ssr[self.is_blurred(points.reshape(-1, p)).reshape(size, -1)] = np.inf
+        start = points[np.arange(size), ssr.argmin(axis=1)]
+        ran_off = np.abs(np.log(np.abs(ends / start))) > np.log(_RAN_OFF)
+        found = solve(batch, start, free & ~(ran_off & ~batch.problem.mean.linear), patience=0)
+        lost = self.is_blurred(batch.placed(found.theta)[0])
+        found.theta[lost], found.ssr[lost] = start[lost], ssr.min(axis=1)[lost]
+        return found._replace(status=np.full(size, Status.DIVERGED))
+
+    def chart(self, which: IntArray, theta: FloatArray) -> Chart:
+        """Return coordinates about each of `theta` (B, p)."""
+        square, gradient = super().chart(which, theta).square, self._gradients(which, theta)
+        batch = self._tied(which, self.estimate[which], self._effects(which, theta, gradient))
+        steps = batch.steps(gradient)
+        columns = square[:, :, :-1] @ steps
+        lost = ~np.isfinite(columns.sum(axis=(1, 2)))
+        steps[lost], columns[lost] = 0, 0
+        return Chart(np.concatenate([columns, square[:, :, -1:]], axis=2), batch.tie.pivots, steps)
+
+
+def _nowhere(theta: FloatArray) -> Outcome:
+    return Outcome(
+        theta.copy(), np.full(len(theta), np.inf), np.full(len(theta), Status.NOT_FINITE)
+    )
