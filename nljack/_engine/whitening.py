@@ -31,8 +31,17 @@ class Chain:
 
     def __call__(self, values: FloatArray) -> FloatArray:
         """Return the mixed values."""
-        earlier = values.take(self.previous, axis=-1)
-        return alike(self.own, values) * values - alike(self.back, values) * earlier
+        mixed, back = alike(self.own, values) * values, alike(self.back, values)
+        if self._is_in_order:  # slices take a third of the time
+            mixed[..., 1:] -= back[..., 1:] * values[..., :-1]
+        else:
+            mixed -= back * values.take(self.previous, axis=-1)
+        return mixed
+
+    @cached_property
+    def _is_in_order(self) -> bool:
+        steps = np.arange(len(self.previous)) - self.previous
+        return bool(steps.min() >= 0 and steps.max() <= 1)
 
     def undo(self, values: FloatArray) -> FloatArray:
         """Return what would be mixed into `values`, by passes that each reach twice as far back."""

@@ -20,8 +20,8 @@ from nljack._noise.structure import Slopes, Structure
 
 # A difference of gradients over this share of a parameter's natural scale gives the Hessian.
 _DIFFERENCE = 1e-5
-# With more parameters than this, the expected Hessian has to do.
-_MOST_DIFFERENCED = 6
+# With more parameters than this the expected Hessian has to do, and with more rows it does as well.
+_MOST_DIFFERENCED, _MOST_ROWS_DIFFERENCED = 6, 100_000
 # Rows whose standard deviations differ by more than this leave the lighter ones to rounding.
 _WIDEST_SPREAD = 1e15
 # The objective is a sum of logarithms, so its rounding is about this many times that of a square.
@@ -167,7 +167,7 @@ class Likelihood:
         slopes = self.structure.slopes(theta, self._formula)
         value, gradient = self._evaluate(slopes, True)
         expected = hessian = self._information(slopes)
-        if order > 1 and m <= _MOST_DIFFERENCED:
+        if order > 1 and m <= _MOST_DIFFERENCED and n <= _MOST_ROWS_DIFFERENCED:
             hessian = self._hessian(theta, gradient, expected)
         growth = np.exp((value - self.level) / n)[:, None, None]
         square = np.empty((size, m + 1, m + 1))

@@ -1,5 +1,6 @@
-"""Print every benchmark table: `python tests/benchmarks`, after installing the `bench` extra."""
+"""Print benchmark tables: `python tests/benchmarks [name ...]`, with the `bench` extra installed."""
 
+import importlib
 import os
 import sys
 from pathlib import Path
@@ -8,12 +9,9 @@ from pathlib import Path
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
 sys.path.append(str(Path(__file__).parents[1] / "support"))  # problems that the tests use too
 
-import fitting
-import many_curves
-import speed
-
-speed.main()
-print()
-fitting.main()
-print()
-many_curves.main()
+NAMES = ("speed", "many_curves", "fitting", "error_models", "bands")
+if set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"Choose from: {' '.join(NAMES)}")
+for name in sys.argv[1:] or NAMES:
+    importlib.import_module(name).main()
+    print()

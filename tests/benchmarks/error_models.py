@@ -1,5 +1,6 @@
-"""Coverage and residual checks under five kinds of error: `python tests/benchmarks errors`."""
+"""Coverage and residual checks under five kinds of error, and their cost on a million rows."""
 
+import time
 import warnings
 
 import numpy as np
@@ -60,9 +61,37 @@ def checks_table(count):
     return pd.DataFrame(found).T[list(panel.DECLARED)]
 
 
+def seconds(job):
+    began = time.process_time()
+    found = job()
+    return found, time.process_time() - began
+
+
+def million_rows(world, seed):
+    """The declared fit's time over the plain one's, and the checks' over the rest of a summary."""
+    x = np.random.default_rng(seed).uniform(0, 10, 1_000_000)
+    design = {"name": "decay", "formula": "y ~ a*exp(-k*x) + c", "x": {"x": np.sort(x)}}
+    design |= {"params": {"a": 5, "k": 0.4, "c": 1}, "sigma": 0.1}
+    data, (y,) = panel.samples(design, world, 1, seed)
+    data = data.assign(y=y, batch=np.arange(len(y)) % 1000)
+    plain, before = seconds(NonlinearModel(design["formula"], data).fit)
+    after = seconds(NonlinearModel(design["formula"], data, **panel.DECLARED[world][0]).fit)[1]
+    plain.leverage("tangent")  # the Jacobian, which both need
+    checks, rest = seconds(plain.check_residuals)[1], seconds(plain.summary)[1]
+    return {"fit": after / before, "summary": 1 + checks / rest}
+
+
+def cost_table():
+    NonlinearModel("y ~ a*x", {"x": [1, 2, 3], "y": [1, 2, 4]}).fit().summary()  # for the imports
+    found = {w: pd.DataFrame(million_rows(w, seed) for seed in range(3)) for w in ("cv", "ar1")}
+    return pd.concat({world: table.agg(["median", "max"]) for world, table in found.items()})
+
+
 def main(nsim=1000, count=200):
     warnings.simplefilter("ignore")
     print(f"Coverage of 95% likelihood intervals, in %, over {nsim} samples of each design")
     print((100 * coverage_table(nsim)).round(1).to_string())
     print(f"\nSamples flagged by check_residuals(), in %, of {count}")
     print((100 * checks_table(count)).round(1).to_string())
+    print("\nA million rows: time with the errors declared, or checked, over the time without")
+    print(cost_table().round(2).to_string())

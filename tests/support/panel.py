@@ -14,6 +14,7 @@ DESIGNS = {
         (Path(__file__).parents[1] / "reference" / "coverage" / "designs.json").read_text()
     )
 }
+FLOOR = 0.02  # the least spread in the world "cv", as a share of the largest
 # For each kind, the model's and the fit's arguments that declare it.
 DECLARED = {
     "iid": ({}, {}),
@@ -29,9 +30,10 @@ def worlds(design):
 
 
 def declared(design, world):
-    """The same for one design. A curve that starts at 0 needs a floor under its spread."""
-    if world == "cv" and not rows(design, world)["y"].all():
-        return {"sd": "c + fitted^delta"}, {}
+    """The same for one design, with the floor under the spread if the curve comes below it."""
+    size = rows(design, world)["y"].abs()
+    if world == "cv" and size.min() < FLOOR * size.max():
+        return {"sd": f"maximum(fitted, {FLOOR * size.max()})^delta"}, {}
     return DECLARED[world]
 
 
@@ -56,8 +58,8 @@ def errors(design, world):
 
     def draw(rng, size):
         z = rng.standard_normal(size)
-        if world == "cv":  # proportional to the curve, but not below 2% of its largest value
-            sd = data["y"].abs().clip(lower=0.02 * data["y"].abs().max()).to_numpy()
+        if world == "cv":  # proportional to the curve
+            sd = data["y"].abs().clip(lower=FLOOR * data["y"].abs().max()).to_numpy()
             return z * sd / np.sqrt(np.mean(sd**2))
         if world == "ar1":  # phi = 0.6
             z[:, 1:] *= 0.8
