@@ -143,6 +143,8 @@ class Likelihood:
             information[:, :k, :k] = 4 * self._counted(rows) @ rows.transpose(0, 2, 1)
         if slopes.links is not None:
             same, earlier = innovation_slopes(slopes)
+            if not self.absolute:
+                same = same - (self._sum(same) / self._sum(self.fitted**0))[:, None]
             information[:, -1, -1] = self._sum(4 * same**2 + 2 * earlier**2)
         # A refit may delete every row of a level. Then some change in gamma changes nothing.
         sizes = information.diagonal(0, 1, 2)
