@@ -29,7 +29,7 @@ _MATTERS, _PULL_MATTERS = 1.15, 1.0
 # it lowers sigma by this factor, as the levels' curves are then well apart.
 FEWEST_CLUSTERS, _APART = 5, 1.05
 # Beyond this many rows a sample of about that size is tested, which shows all that can matter.
-_MOST_ROWS = 20_000
+_MOST_ROWS = 10_000
 _MOST_COLUMNS, _MOST_SLOPES = 30, 6
 # With more settings than this share of the rows, the replicates are chance ties within a series.
 _FEW_REPLICATES = 0.75

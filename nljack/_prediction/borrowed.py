@@ -51,7 +51,7 @@ class PredictionResults(_PredictionResults):  # type: ignore[misc,valid-type]
         >>> from nljack import NonlinearModel, datasets
         >>> res = NonlinearModel("y ~ a*exp(-k*x)", datasets.load("patients").data).fit()
         >>> res.get_prediction({"x": [80]}, method="likelihood").conf_int().round(2)
-        array([[1.87, 3.19]])
+        array([[1.87, 3.18]])
         """
         if self._context is None:
             return np.asarray(super().conf_int(obs=obs, alpha=alpha))

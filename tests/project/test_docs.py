@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import shutil
 from pathlib import Path
 
 import matplotlib
@@ -21,6 +22,7 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:::distributed")  # Dask's own
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "docs/examples/data", tmp_path / "docs/examples/data")
     monkeypatch.chdir(tmp_path)
     matplotlib.use("Agg")
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)

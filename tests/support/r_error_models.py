@@ -8,6 +8,7 @@ import pandas as pd
 from nljack import NonlinearModel
 
 FOLDER = Path(__file__).parents[1] / "reference" / "error_models"
+DATA_FOLDERS = FOLDER, FOLDER.with_name("r"), FOLDER.parents[2] / "docs" / "examples" / "data"
 CASES = json.loads((FOLDER / "expected.json").read_text())
 SPREADS = {
     "power": "{of}^{power}",
@@ -19,7 +20,8 @@ SPREADS = {
 
 
 def data(name):
-    return pd.read_csv(FOLDER / f"{name.removesuffix('.csv')}.csv")
+    paths = (folder / f"{name.removesuffix('.csv')}.csv" for folder in DATA_FOLDERS)
+    return pd.read_csv(next(path for path in paths if path.exists()))
 
 
 def model(case):
