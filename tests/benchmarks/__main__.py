@@ -1,4 +1,4 @@
-"""Print benchmark tables: `python tests/benchmarks [name ...]`, with the `bench` extra installed."""
+"""Print benchmark tables: `python tests/benchmarks [name ...]`. It needs the `bench` extra."""
 
 import importlib
 import os
