@@ -8,7 +8,7 @@ import numpy as np
 
 from nljack._common import BoolArray, FloatArray
 from nljack._engine.linalg import column_norms
-from nljack._engine.problem import Problem
+from nljack._engine.problem import Batch, Problem, gradient_and_norms
 
 # A probe moves the curve by at most so many standard deviations, and a parameter by this share.
 _PROBE = 1e-3
@@ -16,16 +16,29 @@ _PROBE = 1e-3
 _BLURRED = 1e-4
 # A user's function may be noisy everywhere. Only this many times its usual error is a loss.
 _WORSE = 10.0
+# Numbers beyond these overflow when squared, or are about to underflow.
+_HUGE, _TINY = 1e140, 1e-290
 
 
 def is_blurred(problem: Problem, theta: FloatArray, estimate: FloatArray, sd: float) -> BoolArray:
     """Return at which of `theta` (B, p) a small step does not move the curve as its slope says."""
     if problem.mean.expression.switches or not len(theta):  # a kink would look the same
         return np.zeros(len(theta), dtype=bool)
-    theta = np.vstack([estimate, theta])
+    theta, batch = np.vstack([estimate, theta]), Batch(problem).in_blocks()
     with np.errstate(all="ignore"):
-        misses, gradient, _ = problem.rows(theta, 1)
-        moved = problem.clip(theta + _PROBE * np.fmin(sd / column_norms(gradient), np.abs(theta)))
+        norms = gradient_and_norms(batch.local(theta, 1, careful=True), True, batch.layout)[1]
+        moved = problem.clip(theta + _PROBE * np.fmin(sd / norms, np.abs(theta)))
+        misses, expected = problem.along(theta, moved - theta)
         change = misses - problem.weigh(problem.y - problem.mean.values(moved))
-        error = column_norms((change - np.einsum("bnj,bj->bn", gradient, moved - theta)).T)
+        error = column_norms((change - expected).T)
     return np.asarray(error[1:] > np.fmax(_BLURRED * sd, _WORSE * error[0]))
+
+
+def is_out_of_range(problem: Problem, theta: FloatArray) -> bool:
+    """Return whether some part of the mean, or its slope, nears the end of floating point."""
+    local, expression = Batch(problem).local(theta[None], 1, careful=True), problem.mean.expression
+    nodes = [n for n in expression.graph.below([expression.root]) if expression.graph.parameters[n]]
+    parts = np.abs(np.concatenate([np.ravel(v) for v in problem.mean.nodes(nodes, theta[None])]))
+    sizes = np.append(parts[np.isfinite(parts)], np.abs(local.square))
+    tiny = (parts > 0) & (parts < _TINY)
+    return bool(sizes.max() >= _HUGE or tiny.any() or not np.isfinite(local.ssr[0]))

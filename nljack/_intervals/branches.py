@@ -95,7 +95,9 @@ def _just_beyond(profiles: Profiles, key: Key, end: End) -> float:
     if not (reach := abs(end.value - end.path[0].value)):
         return float(end.value + key.side * _INSIDE * profiles.held.width[key.which])
     # A jump may be a single point at which the formula is 0/0, or two of its terms coincide.
-    beyond = _OVER_A_POINT * reach if end.at_jump else _INSIDE * min(reach, abs(end.value))
+    # So may 0, if the walk only came to rest there. A quantity would have to pass a pole.
+    at_jump = end.at_jump or (end.value == 0 and profiles.held is profiles.held.parameters)
+    beyond = _OVER_A_POINT * reach if at_jump else _INSIDE * min(reach, abs(end.value))
     return end.value + key.side * beyond
 
 

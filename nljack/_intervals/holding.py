@@ -13,6 +13,7 @@ from nljack._engine.problem import Batch, Problem
 from nljack._engine.refit import minimise_rest, scored
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome
+from nljack._intervals.blur import is_blurred
 from nljack._intervals.tied import marked
 from nljack._search.basins import Basins
 from nljack._search.search import subsample
@@ -66,6 +67,10 @@ class HeldParameters:
     def witness(self) -> Problem:
         """Enough of the rows to tell how the curve moves."""
         return subsample(self.solution.problem, np.random.default_rng(0))
+
+    def is_blurred(self, theta: FloatArray) -> BoolArray:
+        """Return at which of `theta` (B, p) the mean has lost its digits."""
+        return is_blurred(self.witness, theta, self.solution.theta, self.sd)
 
     def values(self, which: IntArray, theta: FloatArray) -> FloatArray:
         """Return the things `which` (k,) at each of `theta` (B, p), shape (B, k)."""

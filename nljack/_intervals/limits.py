@@ -4,25 +4,29 @@ Each end is found by a walk, and all walks share their batches. One profile can 
 shadow, so unless all are nearly straight, each end gets a second look (see `branches`).
 """
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
 
 from nljack._common import FloatArray, IntArray
-from nljack._engine.problem import Batch
 from nljack._engine.solution import Solution
+from nljack._intervals.blur import is_out_of_range
 from nljack._intervals.branches import Key, Seeds, branches, leaps
 from nljack._intervals.holding import HeldParameters
 from nljack._intervals.points import Profiles
 from nljack._intervals.quantities import Quantities
 from nljack._intervals.tying import HeldQuantities
-from nljack._intervals.walk import End, Point, Walk, tapers_off
+from nljack._intervals.walk import End, Point, Walk, is_at_rest, tapers_off
 
 # Each end is checked against the profiles of this many parameters, the most correlated ones.
 _MOST_PARTNERS = 12
 # A profile is nearly straight if its ends lie within this factor of Wald's distance.
 _NEARLY_WALD = 1.25
 _MOST_ROUNDS = 6
+# An easy walk ends within so many steps, and so many times Wald's distance. Past either, the
+# points are checked for rounding.
+_EASY_STEPS, _EASY_REACH = 6, 3.0
 # A gain that calls for no further round, as a share of an end's distance from the estimate.
 _SETTLED = 1e-3
 # A point of the boundary, given back to us, counts as inside.
@@ -161,7 +165,7 @@ class Profiler(Profiles):
             width, bound = self.held.width[key.which], self._bound(key)
             walks[key] = Walk(path, key.side, key.cutoff, bound, width, kinked, walled).steps()
         answers: dict[Key, Point | None] = dict.fromkeys(walks)
-        ends = {}
+        ends, steps = {}, itertools.count()
         while answers:
             requests = {}
             for key, answer in answers.items():
@@ -171,8 +175,14 @@ class Profiler(Profiles):
                     ends[key] = self._past_jump(key, stop.value)
             which = np.array([key.which for key in requests], dtype=np.intp)
             points = self.visit(which, list(requests.values())) if requests else []
+            if next(steps) >= _EASY_STEPS or any(map(self._is_far, requests, points)):
+                points = self.with_blur(points)
             answers = dict(zip(requests, points, strict=True))
         return ends
+
+    def _is_far(self, key: Key, point: Point) -> bool:
+        reach = _EASY_REACH * key.cutoff * self.held.width[key.which]
+        return bool(abs(point.value - self.held.estimate[key.which]) > reach)
 
     def _past_jump(self, key: Key, end: End) -> End:
         """Return the true end of a profile that leaps past the cut-off."""
@@ -182,13 +192,11 @@ class Profiler(Profiles):
         scale = width + abs(end.path[0].value)
         if abs(last.value) < 1e-100 * scale:
             return end._replace(value=0.0)
-        local = Batch(self.solution.problem).local(last.theta[None], 1, careful=True)
-        sizes = np.append(np.abs(last.theta), np.abs(local.square))
-        if sizes.max() < 1e140 and np.isfinite(local.ssr[0]) and abs(last.value) < 1e9 * scale:
+        if abs(last.value) < 1e9 * scale and not is_out_of_range(self.solution.problem, last.theta):
             return end  # the edge of the mean's domain
         # The edge of floating point says nothing about the data. Was the profile still rising?
-        open_end = tapers_off(end.path, width, key.cutoff)
-        return end._replace(value=self._bound(key) if open_end else np.nan)
+        open_end = tapers_off(end.path, width, key.cutoff) or is_at_rest(end.path, key.cutoff)
+        return End(self._bound(key) if open_end else np.nan, end.path, at_jump=True)
 
     def _closed(self, ends: dict[Key, End]) -> dict[Key, End]:
         """Return those of `ends` that could lie further out."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
 from nljack._engine.linalg import column_norms, solve_bounded, unit_rows
+from nljack._engine.refit import SAME_SSR
 from nljack._engine.solver import Outcome, Status
 from nljack._intervals.holding import HeldParameters
 from nljack._intervals.walk import Point, Request
@@ -75,7 +76,9 @@ class Profiles:
         """Return the profile with `which` (B, k) held at `values`, from `starts` (B, t, p)."""
         parts = self._batches(len(which))
         found = Outcome.join([self.held.minimise(which[s], values[s], starts[s]) for s in parts])
-        self.lowest = found.ssr.min(initial=self.lowest)
+        if len(lower := np.flatnonzero(found.ssr < self.lowest * (1 - SAME_SSR))):
+            sharp = lower[~self._blurred(found.theta[lower])]
+            self.lowest = found.ssr[sharp].min(initial=self.lowest)
         return Heights(found.theta, self.tau(found.ssr), found.status <= Status.SINGULAR)
 
     def _batches(self, count: int) -> list[slice]:
@@ -88,6 +91,15 @@ class Profiles:
         starts = np.array([request.starts for request in requests])
         values = np.array([request.value for request in requests])
         return self.describe(which, values, self.at(which[:, None], values[:, None], starts))
+
+    def with_blur(self, points: list[Point]) -> list[Point]:
+        """Return `points`, marked where the mean has lost its digits."""
+        marks = self._blurred(np.array([point.theta for point in points]))
+        return [point._replace(blurred=mark) for point, mark in zip(points, marks, strict=True)]
+
+    def _blurred(self, theta: FloatArray) -> BoolArray:
+        parts = [self.held.is_blurred(theta[part]) for part in self._batches(len(theta))]
+        return np.concatenate([np.zeros(0, dtype=bool), *parts])
 
     def origins(self, which: IntArray) -> list[Point]:
         """Return the estimate, as the first point of the profile of each of `which`."""

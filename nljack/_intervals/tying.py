@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from nljack._common import EPS, BoolArray, FloatArray, IntArray
+from nljack._common import EPS, FloatArray, IntArray
 from nljack._engine.problem import Batch
 from nljack._engine.refit import minimise_rest, scored, solve
 from nljack._engine.solver import Outcome, Status
 from nljack._fitted.covariance import estimable
-from nljack._intervals.blur import is_blurred
 from nljack._intervals.holding import TRIFLE, Chart, HeldParameters
 from nljack._intervals.quantities import Quantities
 from nljack._intervals.tied import Tie, Tied, marked
@@ -188,10 +187,6 @@ class HeldQuantities(HeldParameters):
         return Outcome(
             theta, np.where(met, found.ssr, np.inf), np.where(met, found.status, Status.NOT_FINITE)
         )
-
-    def is_blurred(self, theta: FloatArray) -> BoolArray:
-        """Return at which of `theta` (B, p) the mean has lost its digits."""
-        return is_blurred(self.witness, theta, self.solution.theta, self.sd)
 
     def _reined_in(self, batch: Tied, starts: FloatArray, ends: FloatArray) -> Outcome:
         """Minimise again from the best sharp start, holding what ran off from there to `ends`."""

@@ -36,6 +36,8 @@ _MOST_RUNAWAYS, _ROUGHLY_ON_CUTOFF = 40, 2e-4
 _DYING_OUT = 0.05
 # A value below this share of its estimate, at which the curve has come to rest, is as good as 0.
 _FADED = 1e-7
+# Rounding at a value below this share of the walk's scale may be the work of 0 alone.
+_NEAR_ZERO = 1e-4
 
 
 class Point(NamedTuple):
@@ -49,6 +51,7 @@ class Point(NamedTuple):
     tangent: FloatArray  # of theta
     curve: FloatArray  # the fitted values on some rows, in standard deviations
     heading: FloatArray  # of `curve`, where no free parameter can move it; zeros if only rounding
+    blurred: bool = False  # the mean is known to have lost its digits here
 
 
 class Request(NamedTuple):
@@ -85,6 +88,7 @@ class Walk:
     _outside: Point | None = None  # the nearest rejected point
     _retry: list[float] = field(default_factory=list)  # inside, but not yet reached step by step
     _recent: list[Point] = field(default_factory=list)
+    _accepted: set[float] = field(default_factory=set)  # found inside, whether reached or not
 
     @property
     def scale(self) -> float:
@@ -100,9 +104,8 @@ class Walk:
             if value is None:
                 return End(self.bound, self.path)
             point = yield Request(value, self._starts(value))
-            failed = not point.converged and not (self.walled and np.isinf(point.tau))
-            if failed and self._outside is None and self._dies_out(_DYING_OUT):
-                return End(self.bound, self.path)  # the mean has lost its digits out there
+            if self._is_past_all_change(point):
+                return End(self.bound, self.path)
             if (
                 runaways := runaways + (not point.converged and point.tau < np.inf)
             ) > _MOST_RUNAWAYS:
@@ -110,12 +113,13 @@ class Walk:
             again = value == self._recent[-1].value
             self._recent = [self._recent[0 if again else 1], point]
             if point.tau <= self.cutoff * (1 + _ROUGHLY_ON_CUTOFF):
+                self._accepted.add(value)
                 if not self._is_reached(point):
                     self._retry.append(value)
                     value = self._halfway(value, step)
                     continue
                 if final := self._on_cutoff(point):
-                    return End(final.value, [*self.path, final])
+                    return End(final.value, [*self.path, final], verified=not point.blurred)
             asked_again = self._outside is not None and value == self._outside.value
             if point.tau <= self.cutoff:
                 self.path = [*self.path, point]
@@ -126,7 +130,7 @@ class Walk:
                 if asked_again and self._is_closed():
                     return self._closed_end()
             if self._fades_to_zero():
-                return End(0.0, self.path)
+                return End(0.0, self.path, verified=not self._is_false_wall())
             value = self._next(step)
         if self._outside is None:
             return End(np.nan, self.path)
@@ -180,6 +184,8 @@ class Walk:
         if len(self._retry) >= most or self._is_narrow(last.value, point.value, _CLOSED):
             del self._retry[1:]  # past the jump, the first long step may do after all
             return True
+        if point.blurred and not last.blurred and abs(step) > abs(last.value - self.path[0].value):
+            return False  # the curve may come to rest on the way, while it can still be seen
         move = point.curve - last.curve
         length = float(np.linalg.norm(move))
         if length > _LONGEST_STEP * self.cutoff:
@@ -234,15 +240,27 @@ class Walk:
         most = 0.9 * abs(point.value - centre)
         return next(other for other in self.path[::-1] if abs(other.value - centre) <= most)
 
+    def _is_past_all_change(self, point: Point) -> bool:
+        """Whether the mean has lost its digits at `point`, after the curve has neared its limit."""
+        # Rounding near 0 blurs a single point, as when A*(1 - exp(-k*x)) passes k = 0.
+        if point.blurred and abs(point.value) > _NEAR_ZERO * self.scale:
+            return self._dies_out(_DYING_OUT) or is_at_rest(self.path, self.cutoff)
+        failed = not point.converged and not (self.walled and np.isinf(point.tau))
+        return failed and self._outside is None and self._dies_out(_DYING_OUT)
+
     def _dies_out(self, least: float) -> bool:
         """Whether ever longer steps move the curve less and less, and by under `least`."""
-        if len(self.path) < 4:
+        centre, c = self.path[0].value, self.path[-1]
+        spaced = [c]
+        for point in self.path[-2:0:-1]:
+            if abs(point.value - centre) <= abs(spaced[-1].value - centre) / 2:
+                spaced.append(point)
+        if len(spaced) < 3:
             return False
-        a, b, c = self.path[-3:]
+        b, a = spaced[1:3]
         earlier, latest = (np.linalg.norm(y.curve - x.curve) for x, y in ((a, b), (b, c)))
-        longer = abs(c.value - b.value) > 1.5 * abs(b.value - a.value)
         below = c.tau + 3 * max(c.tau - b.tau, 0) < self.cutoff
-        return bool(longer and below and latest < least and latest <= earlier / 2)
+        return bool(below and latest < least and latest <= earlier / 2)
 
     def _levels_off(self) -> bool:
         """Whether the profile, far out, is rising too slowly ever to reach the cut-off."""
@@ -314,8 +332,14 @@ class Walk:
 
     def _closed_end(self) -> End:
         assert self._outside is not None
-        inner = self.path[-1]
-        return End(inner.value, self.path, at_jump=not self._outside.tau - inner.tau < 0.01)
+        inner, outer = self.path[-1], self._outside
+        sound = not (inner.blurred or self._is_false_wall())
+        return End(inner.value, self.path, not outer.tau - inner.tau < 0.01, sound)
+
+    def _is_false_wall(self) -> bool:
+        """Whether the solver failed at the nearest rejected value, which once proved inside."""
+        assert self._outside is not None
+        return not self._outside.converged and self._outside.value in self._accepted
 
 
 def _is_smooth(before: Point, point: Point) -> bool:
@@ -329,6 +353,13 @@ def _rate(before: Point, point: Point) -> float:
     if _is_smooth(before, point):
         return point.slope / (2 * point.tau)
     return np.float64(point.tau - before.tau) / (point.value - before.value)
+
+
+def is_at_rest(path: list[Point], cutoff: float) -> bool:
+    """Whether the curve would hardly move if the last sharp point went as far again."""
+    last = next(point for point in path[::-1] if not point.blurred)
+    move = float(np.linalg.norm(last.heading)) * abs(last.value - path[0].value)
+    return last is not path[0] and move < _DYING_OUT and last.tau + 3 * move < cutoff
 
 
 def tapers_off(path: list[Point], width: float, cutoff: float) -> bool:
