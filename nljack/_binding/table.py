@@ -200,12 +200,12 @@ class Table:
     @in_turn
     def numeric_argument(self, values: object, argument: str) -> FloatArray:
         """Return as `numeric` does an argument that is a column name, a Series or an array."""
-        return as_numbers(*self._argument(values, argument), self.index)
+        return as_numbers(*self.argument(values, argument), self.index)
 
     @in_turn
     def label_argument(self, values: object, argument: str) -> pd.Series:
         """Return as `plain` does an argument that is a column name, a Series or an array."""
-        return as_labels(*self._argument(values, argument))
+        return as_labels(*self.argument(values, argument))
 
     @in_turn
     def as_frame(self) -> pd.DataFrame:
@@ -243,7 +243,8 @@ class Table:
             return as_vector(np.reshape(np.asanyarray(column), 1), subject).repeat(len(self))
         return self._in_order(column, subject)
 
-    def _argument(self, values: object, argument: str) -> tuple[Vector, str]:
+    def argument(self, values: object, argument: str) -> tuple[Vector, str]:
+        """Return a column, a Series or an array in the order of the rows, and words to name it."""
         if isinstance(values, str):
             return self._column(values, f" (given as {argument})")
         vector = self._in_order(values, argument)

@@ -219,7 +219,7 @@ def _levels(table: Table, key: object) -> tuple[IntArray, pd.Index]:
 
     Unlike a level of a sub-model, a well that is called "01" does not become a number.
     """
-    values, subject = table._argument(key, "by")
+    values, subject = table.argument(key, "by")
     codes, cells = distinct_cells(values, subject)
     if values.dtype.kind == "O":
         cells = [clean_name(cell) or None if isinstance(cell, str) else cell for cell in cells]

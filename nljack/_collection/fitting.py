@@ -12,7 +12,6 @@ from nljack._binding import values
 from nljack._binding.posing import problem_of
 from nljack._binding.specification import Specification
 from nljack._collection.alone import Alone, Request, Task, is_sound
-from nljack._collection.blocks import Block, blocks
 from nljack._collection.curves import Curves
 from nljack._collection.estimates import STATUSES, Batched, Entry, Estimates, with_covariance
 from nljack._collection.labels import Labelling
@@ -24,6 +23,7 @@ from nljack._engine.problem import Problem
 from nljack._fitted import cov_options, fitting
 from nljack._fitted.covariance import Recipe
 from nljack._search import fit as search
+from nljack._search.abreast import Block, blocks
 from nljack._types import ByParameter
 from nljack.errors import FitError, InputError
 

@@ -16,7 +16,7 @@ from nljack._engine.refit import SAME_SSR, solve
 from nljack._engine.solution import Solution, linearise
 from nljack._engine.solver import Outcome, Settings
 from nljack._formula.mean import Mean
-from nljack._search.labels import _Mirror, _mirrors, _reverses, _sample
+from nljack._search.mirrors import Mirror, matched, mirrors_of, reverses, sample_of
 from nljack._search.preference import broken_conventions
 from nljack._search.twins import SAME_CURVE, preferred
 
@@ -28,7 +28,7 @@ _MOST_PAIRED = 45
 class _Change(NamedTuple):
     """One mirror, or two at once, as for the place and the width of a peak. The first decides."""
 
-    mirrors: tuple[_Mirror, ...]
+    mirrors: tuple[Mirror, ...]
 
     @property
     def moved(self) -> BoolArray:
@@ -66,13 +66,13 @@ class Labelling:
         linear = reference.problem.mean.linear
         if np.isfinite(start).all() and not reference.problem.mean.expression.conventions:
             start = np.where(linear, np.nan, start)  # those differ most from curve to curve
-            twin = preferred(_sample(reference), reference.theta[None], start)
+            twin = preferred(sample_of(reference), reference.theta[None], start)
             reference = Solution(reference.problem, twin)
         mean, theta = reference.problem.mean.take(slice(1)), reference.theta
         rules: list[_Rule] = []
         forced = False
         for change, twin in _exchanges(reference):
-            if not any(_reverses(rule.change.mirrors[0], theta, twin) for rule in rules):
+            if not any(reverses(rule.change.mirrors[0], theta, twin) for rule in rules):
                 here, there = 1 - 2 * broken_conventions(mean, np.array([theta, twin]))
                 signs = here * (here * there < 0) * (not mean.links)
                 rules.append(_Rule(change, float(np.sign(change.gap(theta))), signs))
@@ -126,7 +126,7 @@ class Labelling:
             if not len(which):
                 continue
             some, images = batch.take(which), rule.change.image(theta[which])
-            twins = _matched(some, images, np.broadcast_to(~rule.change.moved, images.shape))
+            twins = matched(some, images, ~rule.change.moved, _MATCHING)
             ssr = some.ssr(theta[which])
             slack = SAME_SSR * ssr + SAME_CURVE * batch.problem.response_size
             same = np.abs(twins.ssr - ssr) <= slack
@@ -134,18 +134,10 @@ class Labelling:
         return theta, stuck
 
 
-def _matched(batch: Batch, images: FloatArray, free: BoolArray) -> Outcome:
-    """Fit the `free` parameters of `images`, since an amplitude or a volume changes too."""
-    with np.errstate(all="ignore"):
-        found = solve(batch, batch.project(images, free)[0], free, _MATCHING, patience=0)
-    found.ssr[((found.theta != images) & ~free).any(axis=1)] = np.inf  # beyond a bound
-    return found
-
-
 def _exchanges(reference: Solution) -> list[tuple[_Change, FloatArray]]:
     """Return the changes that leave the reference's curve as it is, each with its twin."""
-    theta, sample = reference.theta, _sample(reference)
-    mirrors = [mirror for mirror in _mirrors(reference) if mirror.gap(theta)]
+    theta, sample = reference.theta, sample_of(reference)
+    mirrors = [mirror for mirror in mirrors_of(reference) if mirror.gap(theta)]
     changes = [_Change((mirror,)) for mirror in mirrors]
     for one, other in combinations(mirrors if len(mirrors) <= _MOST_PAIRED else [], 2):
         if one.moved.sum() == other.moved.sum() and not (one.moved & other.moved).any():
@@ -157,9 +149,8 @@ def _exchanges(reference: Solution) -> list[tuple[_Change, FloatArray]]:
     curve = np.broadcast_to(sample.mean.values(theta[None]), (len(changes), sample.nobs))
     free = np.array([~(change.moved | reference.spare) for change in changes])
     everywhere = np.full_like(theta, np.inf)
-    twins = _matched(
-        Batch(replace(sample, lower=-everywhere, upper=everywhere), curve), images, free
-    )
+    unbounded = replace(sample, lower=-everywhere, upper=everywhere)
+    twins = matched(Batch(unbounded, curve), images, free, _MATCHING)
     same = twins.ssr <= SAME_CURVE * sample.response_size + 100 * reference.floor
     same &= (sample.clip(images) == images).all(axis=1)
     found = np.flatnonzero(same).tolist()

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nljack._collection.blocks import Block
 from nljack._collection.labels import Labelling
 from nljack._collection.planes import Planes, planes
 from nljack._collection.trials import Cells
@@ -20,6 +19,7 @@ from nljack._common import BoolArray, FloatArray, IntArray, load, row_dots
 from nljack._engine.jobs import chunks
 from nljack._engine.refit import solve
 from nljack._engine.solver import Outcome, Settings, iterate
+from nljack._search.abreast import Block
 from nljack._search.draws import draw
 
 # Starts are the winners of heats, each of this many trials for each unknown nonlinear parameter.

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nljack._collection.blocks import Block
 from nljack._common import BoolArray, FloatArray, IntArray
 from nljack._engine.problem import TILE, Problem
+from nljack._search.abreast import Block
 
 _MOST_CELLS = 96
 # Curves that choose the trials for all, and trials that are kept for curves unlike any of those.

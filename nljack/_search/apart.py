@@ -13,6 +13,7 @@ from nljack._common import BoolArray, FloatArray
 from nljack._engine.problem import Batch, Problem
 from nljack._engine.refit import scored
 from nljack._engine.solver import iterate
+from nljack._search.abreast import Block
 from nljack._search.draws import draw
 from nljack._search.groups import Groups
 from nljack._search.search import EXACT, GAIN, SCOUT
@@ -73,13 +74,8 @@ class Apart:
         sizes = np.array([len(rows) for rows in members])
         width = int(min(sizes.max(), _MOST_PADDING * sizes.mean()))
         rows = np.array([np.resize(self.rng.permutation(each), width) for each in members])
-        factor = (np.arange(width) < sizes[:, None]).astype(float)
-        if pooled.root_weights is not None:
-            factor *= pooled.root_weights[rows]
-        columns = {name: v[rows] for name, v in pooled.mean.inputs.items() if np.ndim(v)}
-        problem = replace(pooled, root_weights=None, mixing=None, loss=None).take(rows[0])
-        problem = replace(problem, y=(pooled.y[rows] * factor)[0])  # which sets the rounding
-        return Batch(problem, pooled.y[rows], factor, columns=columns)
+        plain = replace(pooled, mixing=None, loss=None)
+        return Block.of(plain, np.arange(len(rows)), rows, np.minimum(sizes, width)).batch
 
     def _descend(
         self, batch: Batch, first: FloatArray, free: BoolArray
@@ -98,7 +94,7 @@ class Apart:
         group = np.repeat(np.arange(size), _HEATS + 1)
         found = iterate(batch.take(group), trials[group, winners.ravel()], free, _DESCENT)
         ssr = found.ssr.reshape(size, -1)
-        top = ssr <= ssr.min(axis=1, keepdims=True) * (1 + GAIN) + EXACT * pooled.response_size
+        top = ssr <= ssr.min(axis=1, keepdims=True) * (1 + GAIN) + EXACT
         best = found.theta.reshape(size, -1, p)[np.arange(size), top.argmax(axis=1)]
         return best, (top & found.converged.reshape(size, -1)).sum(axis=1) >= _AGREEING
 

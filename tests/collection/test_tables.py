@@ -14,9 +14,10 @@ from plates import DECAY, alone, assert_as_alone, decays
 
 import nljack
 from nljack import FitCollection, NLResults, NonlinearModel
-from nljack._collection import blocks, members
+from nljack._collection import members
 from nljack._common import gathered
 from nljack._engine import jobs
+from nljack._search import abreast
 
 START = {"a": 6, "k": 0.6, "c": 1}
 
@@ -149,7 +150,7 @@ def everything(n_jobs=None):
 
 @pytest.fixture
 def small_tasks(monkeypatch):
-    monkeypatch.setattr(blocks, "_LARGE", 24)
+    monkeypatch.setattr(abreast, "_LARGE", 24)
     monkeypatch.setattr(members, "_IN_A_TASK", 2)
 
 

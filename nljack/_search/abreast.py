@@ -1,4 +1,4 @@
-"""Curves of like length, side by side as one batch for the solver."""
+"""Curves of like length, side by side as one batch: those of `fit_by`, or a sub-model's groups."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,14 +18,24 @@ _LARGE = 250_000
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """B curves of up to n rows. A shorter one repeats its last row, with a weight of 0."""
+    """B curves of up to n rows. A shorter one is padded with rows of weight 0."""
 
-    curves: IntArray  # their places in the collection
+    curves: IntArray  # their places among all the curves
     nobs: IntArray
-    problem: Problem  # of the longest
+    problem: Problem  # of the last
     y: FloatArray
     root_weights: FloatArray
     columns: dict[str, FloatArray]  # (B, n), for those in which the curves differ
+
+    @staticmethod
+    def of(problem: Problem, curves: IntArray, rows: IntArray, nobs: IntArray) -> "Block":
+        """Return the curves that have these `rows` (B, n), of which the first `nobs` count."""
+        weights = (np.arange(rows.shape[1]) < nobs[:, None]).astype(float)
+        if problem.root_weights is not None:
+            weights *= problem.root_weights[rows]
+        columns = {name: v[rows] for name, v in problem.mean.inputs.items() if np.ndim(v)}
+        own = {name: v for name, v in columns.items() if (v != v[0]).any()}
+        return Block(curves, nobs, problem.take(rows[-1]), problem.y[rows], weights, own)
 
     def take(self, which: IntArray) -> "Block":
         """Return some of the curves."""
@@ -82,18 +92,6 @@ def blocks(problem: Problem, order: IntArray, counts: IntArray, wanted: BoolArra
         fits = lengths <= _MOST_PADDING * lengths[0]
         fits |= lengths * np.arange(1, len(lengths) + 1) <= _SMALL
         these, curves = curves[: fits.sum()], curves[fits.sum() :]
-        found.append(_block(problem, order, these, starts[these], counts[these]))
+        places = np.minimum(np.arange(counts[these[-1]]), counts[these, None] - 1)
+        found.append(Block.of(problem, these, order[starts[these, None] + places], counts[these]))
     return found
-
-
-def _block(
-    problem: Problem, order: IntArray, curves: IntArray, starts: IntArray, nobs: IntArray
-) -> Block:
-    places = np.arange(nobs[-1])
-    rows = order[starts[:, None] + np.minimum(places, nobs[:, None] - 1)]
-    weights = (places < nobs[:, None]).astype(float)
-    if problem.root_weights is not None:
-        weights *= problem.root_weights[rows]
-    columns = {name: v[rows] for name, v in problem.mean.inputs.items() if np.ndim(v)}
-    own = {name: v for name, v in columns.items() if (v != v[0]).any()}
-    return Block(curves, nobs, problem.take(rows[-1]), problem.y[rows], weights, own)
