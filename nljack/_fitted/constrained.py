@@ -14,7 +14,7 @@ from nljack._binding.specification import Specification
 from nljack._common import FloatArray
 from nljack._engine.problem import Problem
 from nljack._search import fit as search
-from nljack._search.search import subsample
+from nljack._search.samples import subsample
 from nljack._search.twins import symmetries
 
 # A sum of squares that is lower by less than this share is the same minimum.

@@ -16,7 +16,7 @@ from nljack._noise.alternate import Effort, Noise, Settled, State, alternate
 from nljack._noise.scales import S_TUNING, TUNINGS, Rule
 from nljack._noise.structure import Structure
 from nljack._search.fit import trial_points
-from nljack._search.search import subsample
+from nljack._search.samples import subsample
 
 HUBER = Rule("huber", TUNINGS["huber"], "proposal 2")
 _S_RULE = Rule("bisquare", S_TUNING, "S")

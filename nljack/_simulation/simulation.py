@@ -39,7 +39,7 @@ from nljack._noise import starts
 from nljack._noise.structure import Spread, Structure
 from nljack._search import twins
 from nljack._search.fit import Fit
-from nljack._search.search import subsample
+from nljack._search.samples import subsample
 from nljack._simulation.coverage import METHODS, Simulator, Study
 from nljack._simulation.declared import DeclaredStudy
 from nljack._types import ByParameter, ByRow, Center, Draw, ErrorLaw, Errors, Selection, Singular
