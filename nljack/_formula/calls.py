@@ -100,13 +100,13 @@ def _insert(terms: list[Term], formula: str, names: Mapping[str, int], call: Ter
 
 
 def written_out(syntax: Syntax, own: Collection[str]) -> list[str]:
-    """Return `call = formula` for each named curve, in the user's own names."""
-    lines = [
-        f"{syntax.excerpt(position)} = {_substituted(CURVES[term.text], syntax, term)}"
-        for position, term in enumerate(syntax.terms)
-        if term.text in CURVES and _curve_called(term, own)
-    ]
-    return list(dict.fromkeys(lines))
+    """Return `call = formula` for the first use of each named curve, in the user's own names."""
+    lines: dict[str, str] = {}
+    for position, term in enumerate(syntax.terms):
+        if term.text in CURVES and term.text not in lines and _curve_called(term, own):
+            formula = _substituted(CURVES[term.text], syntax, term)
+            lines[term.text] = f"{syntax.excerpt(position)} = {formula}"
+    return list(lines.values())
 
 
 def _substituted(curve: Curve, syntax: Syntax, call: Term) -> str:

@@ -72,6 +72,12 @@ def test_the_heading_writes_the_curve_out_in_the_users_names():
     ]
 
 
+def test_a_curve_that_is_used_twice_is_written_out_once():
+    formula = "y ~ gaussian(x, a, m, s) + gaussian(x, b, n, s) + lorentzian(x, c, p, s)"
+    heading = NonlinearModel(formula, {"x": X, "y": X})._spec.heading
+    assert [text[:13] for _, text in heading[1:]] == ["gaussian(x, a", "lorentzian(x,"]
+
+
 def test_an_error_inside_a_curve_underlines_the_call():
     with pytest.raises(DataError, match="row 0") as caught:
         NonlinearModel("y ~ c + michaelis_menten(x, v, 0)", {"x": X, "y": X}).fit()
