@@ -88,6 +88,17 @@ def points(ax: Axes, x: FloatArray, y: FloatArray, series: int = 0) -> Artist:
     return ax.scatter(x, y, 24, marker=look["marker"], fc="none", ec=look["color"], zorder=2.5)
 
 
+def log_axis(ax: Axes, x: FloatArray) -> None:
+    """Give x a log scale. A dose of 0 has no logarithm, so it turns linear below the next one."""
+    if (x > 0).all():
+        ax.set_xscale("log")
+        return
+    sizes = np.abs(x[np.isfinite(x) & (x != 0)])
+    smallest = sizes.min() if len(sizes) else 1.0
+    ax.set_xscale("symlog", linthresh=10.0 ** math.floor(math.log10(smallest)), linscale=1)
+    ax.locator_params("x", numticks=4 if len(ax.figure.axes) > 1 else 9)
+
+
 def not_finite(*columns: FloatArray) -> int:
     """Return the number of rows that cannot be drawn."""
     return int(np.count_nonzero(~np.isfinite(columns).all(axis=0)))

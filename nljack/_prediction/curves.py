@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_CURVES = 12
+# The ratio of the largest x to the least that calls for a log axis. Sampling times start at 0,
+# often span a few hundred times the first interval, and are read on a plain axis.
+_LOG_SPAN, _LOG_SPAN_WITH_ZERO = 100, 500
 # The fewest and the most points along a curve. A likelihood band has two profiles at each.
 _POINTS = {"wald": (300, 3000), "likelihood": (100, 500)}
 
@@ -50,6 +53,36 @@ def _band_frame(band: Band, table: Table | None, alpha: float, grid: FloatArray)
     return pd.DataFrame(columns, index=grid)
 
 
+def x_column(spec: Specification, x: str | None) -> str:
+    """Return the column to plot against: by default the one with the most values."""
+    numeric = [name for name in spec.needed if name not in spec.factors]
+    if not numeric:
+        raise InputError("The mean has no numeric column to plot against. Use plot_diagnostics().")
+    if x is None:
+        return max(numeric, key=lambda name: len(np.unique(observed_values(spec, name))))
+    return check_choice("x", x, numeric)
+
+
+def is_dilution(x: FloatArray) -> bool:
+    """Whether values are spread like a dilution series, with or without a blank."""
+    above = x[x > 0]
+    if x.min() < 0 or not len(above):
+        return False
+    span = _LOG_SPAN if len(above) == len(x) else _LOG_SPAN_WITH_ZERO
+    return bool(above.max() > span * above.min() and np.median(above) < above.max() / 8)
+
+
+def _grid(x: FloatArray, count: int, logx: bool) -> FloatArray:
+    if not logx or not x.any():
+        return np.linspace(x.min(), x.max(), count)
+    least = x[x > 0].min()
+    if x.min() > 0:
+        return np.geomspace(least, x.max(), count)
+    # Squares crowd towards 0, where a power of x is steep.
+    near = least * np.linspace(0, 1, count // 5, endpoint=False) ** 2
+    return np.append(near, np.geomspace(least, x.max(), count - len(near)))
+
+
 def plot_fit(
     context: Context,
     x: str | None,
@@ -63,14 +96,7 @@ def plot_fit(
     check_options(context, method, simultaneous)
     spec, alpha = context.spec, check_alpha(alpha)
     needed = spec.needed
-    numeric = [name for name in needed if name not in spec.factors]
-    if not numeric:
-        raise InputError("The mean has no numeric column to plot against. Use plot_diagnostics().")
-    x = (
-        max(numeric, key=lambda name: len(np.unique(observed_values(spec, name))))
-        if x is None
-        else check_choice("x", x, numeric)
-    )
+    x = x_column(spec, x)
     others = [name for name in needed if name != x]
     groups = _groups(spec, others)
     if groups.max() >= _MOST_CURVES:
@@ -88,23 +114,15 @@ def plot_fit(
     written = {name: spec.table.written(name).array[spec.kept] for name in others}
     observed = observed_values(spec, x)
     if logx is None:
-        logx = bool(
-            observed.min() > 0
-            and observed.max() > 100 * observed.min()
-            and np.median(observed) < observed.max() / 8
-        )
-    elif logx and observed.min() <= 0:
-        raise InputError(
-            f"logx=True would hide the rows in which {x!r} is not above 0. Use logx=False."
-        )
+        logx = is_dilution(observed)
+    elif logx and observed.min() < 0:
+        raise InputError(f"logx=True cannot show the rows where {x!r} is below 0. Use logx=False.")
     curves = []
     for group in np.unique(groups):
         rows = groups == group
         setting = {name: written[name][rows.argmax()] for name in others}
         count = int(np.clip(5 * rows.sum(), *_POINTS[method]))
-        grid = (np.geomspace if logx else np.linspace)(
-            observed[rows].min(), observed[rows].max(), count
-        )
+        grid = _grid(observed[rows], count, logx)
         table = Table({**setting, x: grid})
         band = Band(context, spec.mean_on(table)[0], method, bool(simultaneous))
         frame = _band_frame(band, table if foretold else None, alpha, grid)

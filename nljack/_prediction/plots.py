@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -16,6 +15,7 @@ from nljack._display.canvas import (
     describe,
     floats,
     legend,
+    log_axis,
     name,
     not_finite,
     panels,
@@ -58,12 +58,8 @@ def plot_fit(
     from matplotlib import patheffects
 
     x = np.concatenate([curve.x for curve in curves])
-    if logx and (x <= 0).any():
-        # A zero dose has no logarithm, so the axis turns linear below the smallest other one.
-        smallest = min(np.abs(x[np.isfinite(x) & (x != 0)]), default=1.0)
-        ax.set_xscale("symlog", linthresh=10.0 ** math.floor(math.log10(smallest)), linscale=0.6)
-    elif logx:
-        ax.set_xscale("log")
+    if logx:
+        log_axis(ax, x)
     for i, curve in enumerate(curves):
         band, grid, look = curve.band, floats(curve.band.index), style(i)
         points(ax, curve.x, curve.y, i)
