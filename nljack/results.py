@@ -97,7 +97,7 @@ class NLResults:
 
     @staticmethod
     def _from_state(state: State) -> "NLResults":
-        return _results_of(state["context"])
+        return results_of(state["context"])
 
     def __repr__(self) -> str:
         spec, estimate = self._context.spec, self._context.reported
@@ -1036,7 +1036,7 @@ class NLResults:
         >>> loaded.predict({"x": [10]}).round(1).tolist()
         [39.4]
         """
-        return _results_of(saved.context_from(archive.read(path), functions))
+        return results_of(saved.context_from(archive.read(path), functions))
 
 
 def _context_of(other: object) -> Context:
@@ -1045,7 +1045,8 @@ def _context_of(other: object) -> Context:
     return other._context
 
 
-def _results_of(context: Context) -> NLResults:
+def results_of(context: Context) -> NLResults:
+    """Return the results of a fit, with a model of their own."""
     from nljack.model import NonlinearModel  # the two front doors refer to each other
 
     return NLResults(NonlinearModel._of(context.spec), context)
@@ -1053,4 +1054,4 @@ def _results_of(context: Context) -> NLResults:
 
 def _unpickle(data: bytes, functions: Functions) -> NLResults:
     """Rebuild results pickled by release 0.1.0, which name this function, so it must stay here."""
-    return _results_of(saved.context_from(archive.decode(data), functions))
+    return results_of(saved.context_from(archive.decode(data), functions))

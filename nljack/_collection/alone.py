@@ -13,7 +13,8 @@ from nljack._binding.specification import Specification
 from nljack._collection.curves import Part, Template
 from nljack._collection.estimates import ASTRAY_NOTE, RIVAL_NOTE, Entry, bound_note
 from nljack._collection.labels import Labelling
-from nljack._collection.together import is_flat
+from nljack._collection.strays import stray_note, strays
+from nljack._collection.together import EXACT, is_flat
 from nljack._common import BoolArray, FloatArray, IntArray, gathered, listing
 from nljack._engine.problem import Batch
 from nljack._engine.solution import Solution
@@ -145,14 +146,30 @@ def is_sound(context: Context) -> bool:
     return regular and not _is_flat(context)
 
 
+def _stray(context: Context) -> list[str]:
+    """Return a note on an outlier, unless a loss allows for it or a correlation smears it."""
+    white = context.whitened
+    problem = context.solution.problem
+    if problem.loss or problem.mixing:
+        return []
+    (row,) = strays(
+        white.resid[None],
+        np.array([EXACT * white.problem.response_size]),
+        np.array([problem.nobs]),
+        np.array([problem.nobs - white.rank]),
+        lambda _: white.q[None],
+    )
+    return [stray_note(context.spec.index, row)] if row >= 0 else []
+
+
 def _verdict(
     context: Context, names: tuple[str, ...], absent: BoolArray, astray: bool
 ) -> tuple[str, str]:
     """Return the status of a fit, and a short note on all that is amiss."""
     fit, solution, labels = context.fit, context.solution, context.spec.labels
-    found = {}
+    found, stray = {}, _stray(context)
     if _is_flat(context):
-        found["flat"] = "fits no better than a constant"
+        found["hidden by outlier" if stray else "flat"] = "fits no better than a constant"
     if fit.status != Status.CONVERGED:
         found["not converged"] = REASONS[fit.status]
     elif solution.undetermined.any():
@@ -165,7 +182,7 @@ def _verdict(
         found["on a bound"] = bound_note(labels, solution.tangent.held)
     if not found and (other := [c.text for c in context.caveats] + context.covariance_notes):
         found["doubtful errors"] = other[0].partition(". ")[0].rstrip(".")
-    notes = list(found.values())
+    notes = [*found.values(), *stray]
     if fit.rival and not np.isclose(fit.rival.ssr, solution.ssr, _SAME, 0):
         notes.append(RIVAL_NOTE)
     return next(iter(found), "converged"), "; ".join(notes)

@@ -3,20 +3,21 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
+from itertools import compress
 from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nljack._collection import inverse, reports, storage, tables
+from nljack._collection import grid, inverse, reports, storage, tables
 from nljack._collection.members import Fits
 from nljack._common import check_alpha, check_choice, listing, warn
 from nljack._engine.jobs import Runner
 from nljack._plain import archive
 from nljack._plain.pickles import State, stored
 from nljack._types import Band, Func, Functions, IntervalMethod, LimitMethod, NewRows
-from nljack.errors import InferenceWarning, InputError
+from nljack.errors import FitError, InferenceWarning, InputError
 from nljack.results import NLResults
 
 if TYPE_CHECKING:
@@ -34,12 +35,19 @@ class _NoSuchCurveError(InputError, KeyError):
     __str__ = InputError.__str__
 
 
+class _NoFitError(FitError, KeyError):
+    """A curve has no fit."""
+
+    __str__ = FitError.__str__
+
+
 @stored("collection")
 class FitCollection(Mapping[Any, NLResults]):
     """One independent fit for each curve, as returned by `NonlinearModel.fit_by`.
 
-    ``fits[label]`` is that curve's `NLResults`, built on demand; for a curve that could not be
-    fitted it raises a `FitError` that says why. Every table has a row for every curve.
+    ``fits[label]`` is that curve's `NLResults`, built on demand. As a mapping it holds the curves
+    that have a fit, so a loop passes over the others; asking for one raises a `FitError`, which is
+    also a `KeyError`, that says why. Every table has a row for every curve.
 
     Examples
     --------
@@ -52,6 +60,7 @@ class FitCollection(Mapping[Any, NLResults]):
 
     def __init__(self, fits: Fits) -> None:
         self._fits, self._member = fits, lru_cache(_KEPT)(fits.member)
+        self._fitted = fits.estimates.fitted
 
     def _state(self) -> State:
         return storage.state_of(self._fits) | {"functions": self._fits.curves.spec.functions}
@@ -61,10 +70,11 @@ class FitCollection(Mapping[Any, NLResults]):
         return FitCollection(storage.fits_from(state, state["functions"]))
 
     def __repr__(self) -> str:
-        doubtful = np.count_nonzero(self._fits.estimates.status)
+        count, doubtful = len(self._fits.curves), np.count_nonzero(self._fits.estimates.status)
         return (
-            f"<FitCollection: {self._fits.curves.spec.formula!r}; {len(self):,} curves"
-            f"{f', {doubtful:,} of which need a look' if doubtful else ''}>"
+            f"<FitCollection: {self._fits.curves.spec.formula!r}; {count:,} curves"
+            f"{f', {doubtful:,} of which need a look' if doubtful else ''}"
+            f"{f' ({count - len(self):,} with no fit)' if count > len(self) else ''}>"
         )
 
     def _position(self, label: object) -> int:
@@ -76,16 +86,22 @@ class FitCollection(Mapping[Any, NLResults]):
         return position
 
     def __getitem__(self, label: object) -> NLResults:
-        return self._member(self._position(label))
+        k, found = self._position(label), self._fits.estimates
+        if not self._fitted[k]:
+            raise _NoFitError(
+                f"Curve {label!r} has no fit ({found.statuses[k]}): {found.notes[k].rstrip('.')}."
+            )
+        return self._member(k)
 
     def __contains__(self, label: object) -> bool:
-        return self._fits.curves.position(label) is not None
+        k = self._fits.curves.position(label)
+        return k is not None and bool(self._fitted[k])
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._fits.curves.keys)
+        return compress(self._fits.curves.keys, self._fitted)
 
     def __len__(self) -> int:
-        return len(self._fits.curves)
+        return int(self._fitted.sum())
 
     # A mapping would build every member to compare them.
     __eq__ = object.__eq__
@@ -113,9 +129,9 @@ class FitCollection(Mapping[Any, NLResults]):
         """Return the estimates, their errors `se_*`, `nobs`, `ssr`, `status` and a short `note`.
 
         The status is "converged" if nothing is amiss. Otherwise it is "on a bound", "flat",
-        "not converged", "undetermined", "other labels", "level absent" or
+        "hidden by outlier", "not converged", "undetermined", "other labels", "level absent" or
         "doubtful errors"; or, where there is no fit, "too few rows", "no data", "missing label" or
-        "failed".
+        "failed". The note also names a row that is a gross outlier.
 
         Examples
         --------
@@ -321,16 +337,15 @@ class FitCollection(Mapping[Any, NLResults]):
         """
         which = None
         if labels is not None:
-            chosen = (
-                labels if pd.api.types.is_list_like(labels) and labels not in self else [labels]
-            )
+            is_one = self._fits.curves.position(labels) is not None
+            chosen = labels if pd.api.types.is_list_like(labels) and not is_one else [labels]
             which = np.array([self._position(label) for label in chosen], dtype=np.intp)
-            if not 0 < len(which) <= reports.MOST_PANELS:
+            if not 0 < len(which) <= grid.MOST_PANELS:
                 raise InputError(
-                    f"labels names {len(which):,} curves. Give from 1 to {reports.MOST_PANELS}."
+                    f"labels names {len(which):,} curves. Give from 1 to {grid.MOST_PANELS}."
                 )
         options = {"logx": logx, "method": method, "simultaneous": simultaneous}
-        return reports.plot_fit(self._fits, which, x, options | {"alpha": check_alpha(alpha)})
+        return grid.plot_fit(self._fits, which, x, options | {"alpha": check_alpha(alpha)})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fits and the columns they use. If that fails, an earlier file stays whole.

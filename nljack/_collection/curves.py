@@ -47,14 +47,17 @@ class Template(NamedTuple):
 
 
 class Curves:
-    """A model, and for each row of its table the position of its curve among `labels`."""
+    """A model, and for each row of its table the position of its curve among `labels`.
+
+    That is -1 for the blank rows of a sheet, which have neither a label nor data.
+    """
 
     def __init__(
         self, spec: Specification, codes: IntArray, labels: pd.Index, columns: list[str]
     ) -> None:
         self.spec, self.codes, self.labels = spec, codes, labels
         self.columns = columns  # that hold the labels, if they were given by name
-        self.sizes = np.bincount(codes, minlength=len(labels))
+        self.sizes = np.bincount(codes[codes >= 0], minlength=len(labels))
         self.nobs = np.bincount(codes[spec.kept], minlength=len(labels))
 
     @staticmethod
@@ -72,6 +75,9 @@ class Curves:
                 f"by is missing in {rows_phrase(table.index[absent])}. Give those rows a label"
                 f"{'' if absent.all() else ', or use missing=' + repr('drop')}."
             )
+        if (blank := curves.unlabelled & (curves.nobs == 0)).any():
+            places = np.where(blank, -1, np.cumsum(~blank) - 1)
+            return Curves(spec, places[codes], _without(labels, blank), names)
         return curves
 
     def __len__(self) -> int:
@@ -93,7 +99,9 @@ class Curves:
 
     @cached_property
     def _table_order(self) -> IntArray:
-        return self.order if self.spec.kept.all() else np.argsort(self.codes, kind="stable")
+        if self.spec.kept.all():
+            return self.order
+        return np.argsort(self.codes, kind="stable")[np.count_nonzero(self.codes < 0) :]
 
     def rows(self, k: int) -> IntArray:
         """Return the rows of the table that belong to curve `k`."""
@@ -169,6 +177,12 @@ class Curves:
             if (absent := self._without_group[rows]).any():
                 excluded = absent if excluded is None else absent | excluded
         return Part(whole.data.iloc[rows], _on_rows(whole.weights, rows), errors, excluded)
+
+
+def _without(labels: pd.Index, which: BoolArray) -> pd.Index:
+    """Return the other labels, in the type that they would have had by themselves."""
+    rest = labels[~which]
+    return rest.remove_unused_levels() if rest.nlevels > 1 else rest.infer_objects()
 
 
 def _is_missing(labels: pd.Index) -> BoolArray:

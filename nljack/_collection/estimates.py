@@ -7,9 +7,10 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from nljack._binding.specification import Specification
+from nljack._collection.curves import Curves
 from nljack._collection.planes import Planes
-from nljack._collection.together import Minima
+from nljack._collection.strays import stray_note, strays
+from nljack._collection.together import EXACT, Minima
 from nljack._common import BoolArray, FloatArray, IntArray, listing, row_dots
 from nljack._engine.solution import Tangent
 from nljack._fitted.covariance import Estimate, Recipe, covariance_factor
@@ -31,6 +32,7 @@ STATUSES: dict[str, type[NLJackWarning] | None] = {
     "level absent": IdentifiabilityWarning,
     "other labels": IdentifiabilityWarning,
     "flat": IdentifiabilityWarning,
+    "hidden by outlier": IdentifiabilityWarning,
     "undetermined": IdentifiabilityWarning,
     "not converged": ConvergenceWarning,
     "missing label": ConvergenceWarning,
@@ -70,6 +72,7 @@ class Batched(NamedTuple):
     df: FloatArray
     astray: BoolArray
     rivalled: BoolArray
+    stray: IntArray  # the place of an outlier among the curve's rows, or -1
 
 
 def standard_errors(factor: FloatArray) -> FloatArray:
@@ -95,7 +98,14 @@ def with_covariance(minima: Minima, recipe: Recipe) -> Batched:
         own = None if q is None else q[rows]
         factor[which] = covariance_factor(recipe, planes, own, resid[rows], freedom)
         df[which] = recipe.df(freedom)
-    found = block.curves, theta, factor, tangent.held, row_dots(resid, resid), df, *marks
+    stray = strays(
+        resid,
+        EXACT * np.square(block.size),
+        block.nobs,
+        df_resid,
+        lambda some: block.take(some).jacobians(theta[some]) @ tangent.root[some],
+    )
+    found = block.curves, theta, factor, tangent.held, row_dots(resid, resid), df, *marks, stray
     return Batched(*(a[np.isfinite(factor).all(axis=(1, 2))] for a in found))
 
 
@@ -133,9 +143,9 @@ class Estimates:
         """The status of each curve."""
         return list(np.array(list(STATUSES), dtype=object)[self.status])
 
-    def put_batch(self, found: Batched, spec: Specification) -> None:
+    def put_batch(self, found: Batched, curves: Curves) -> None:
         """Record the fits of a block."""
-        at = found.curves
+        at, spec = found.curves, curves.spec
         self.converged[at] = self.batched[at] = True
         self.ssr[at], self.theta[at], self.factor[at] = found.ssr, found.theta, found.factor
         self.params[at], self.dfs[at] = spec.reported(found.theta), found.df[:, None]
@@ -144,9 +154,11 @@ class Estimates:
         bounded = np.asarray(found.held.any(axis=1))
         self.status[at[bounded]] = CODES["on a bound"]
         self.status[at[found.astray]] = CODES["other labels"]
-        for b in np.flatnonzero(bounded | found.astray | found.rivalled):
+        for b in np.flatnonzero(bounded | found.astray | found.rivalled | (found.stray >= 0)):
             notes = [ASTRAY_NOTE] if found.astray[b] else []
             notes += [bound_note(spec.labels, found.held[b])] if bounded[b] else []
+            if found.stray[b] >= 0:
+                notes.append(stray_note(spec.index, curves.used(at[b])[found.stray[b]]))
             self.notes[int(at[b])] = "; ".join(notes + ([RIVAL_NOTE] if found.rivalled[b] else []))
 
     def put(self, k: int, entry: Entry) -> None:

@@ -181,7 +181,7 @@ class _Job:
         tasks = blocks(problem, self.curves.order, self.curves.nobs, self.waiting)
         for found in runner.map(fit, tasks, "Fitting curves"):
             if found is not None:
-                self.estimates.put_batch(found, self.curves.spec)
+                self.estimates.put_batch(found, self.curves)
                 self.waiting[found.curves] = False
 
     def fit_alone(self, labelling: Labelling, runner: Runner) -> None:

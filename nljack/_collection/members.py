@@ -16,8 +16,8 @@ from nljack._fitted.context import Context
 from nljack._fitted.covariance import Recipe
 from nljack._plain.pickles import State
 from nljack._storage import saved
-from nljack.errors import FitError, InferenceWarning, NLJackError, NLJackWarning
-from nljack.results import NLResults, _results_of
+from nljack.errors import InferenceWarning, NLJackError, NLJackWarning
+from nljack.results import NLResults, results_of
 
 # Curves in one task, where each is taken by itself: about a second's work.
 _IN_A_TASK = 12
@@ -50,11 +50,11 @@ class _Builder(NamedTuple):
     request: Request
     recipe: Recipe
 
-    def results(self, record: _Record) -> NLResults:
+    def context(self, record: _Record) -> Context:
         spec = self.template.on(record.part)
         if record.state:
-            return _results_of(saved.context_on(spec, record.state))
-        return _results_of(Context(spec, BatchedFit(spec, record.theta, self.request), self.recipe))
+            return saved.context_on(spec, record.state)
+        return Context(spec, BatchedFit(spec, record.theta, self.request), self.recipe)
 
     def apply(
         self, action: Callable[[NLResults], T], records: list[_Record]
@@ -63,7 +63,7 @@ class _Builder(NamedTuple):
         for record in records:
             with gathered() as warnings:
                 try:
-                    found.append((action(self.results(record)), warnings))
+                    found.append((action(results_of(self.context(record))), warnings))
                 except NLJackError as error:
                     found.append((error, warnings))
         return found
@@ -87,14 +87,12 @@ class Fits:
         return _Record(self.curves.part(k), found.states.get(k), found.theta[k].copy())
 
     def member(self, k: int) -> NLResults:
-        """Return the results of one curve."""
-        found = self.estimates
-        if not found.fitted[k]:
-            raise FitError(
-                f"Curve {self.curves.keys[k]!r} has no fit ({list(STATUSES)[found.status[k]]}): "
-                f"{found.notes[k].rstrip('.')}. To pass over such curves, select by `converged`."
-            )
-        return self._builder.results(self._record(k))
+        """Return the results of a curve that has a fit."""
+        return results_of(self.context(k))
+
+    def context(self, k: int) -> Context:
+        """Return the fit of a curve that has one."""
+        return self._builder.context(self._record(k))
 
     def each(
         self, action: Callable[[NLResults], T], which: IntArray, runner: Runner, label: str

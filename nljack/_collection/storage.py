@@ -57,7 +57,7 @@ def fits_from(state: State, functions: Functions | None) -> Fits:
         found = fits.estimates
         for which in (found.batched, found.fitted & ~found.batched):
             for k in np.flatnonzero(which)[:_CHECKED].tolist():
-                saved.check_ssr(fits.member(k)._context, float(found.ssr[k]))
+                saved.check_ssr(fits.context(k), float(found.ssr[k]))
     except NLJackError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:

@@ -220,7 +220,6 @@ def left_out_note(fits: Fits) -> list[str]:
     if (used := averaged(fits)).all():
         return []
     return [
-        f"The average leaves out {fits.curves.named(~used)}: {(~used).sum():,} of "
-        f"{len(used):,} curves that are flat, labelled otherwise, or have no sound fit."
-        " If those are the extreme ones, it is biased."
+        f"The average leaves out {fits.curves.named(~used)}, {(~used).sum():,} of {len(used):,}, "
+        "for want of a sound fit with the same labels. If those are the extreme ones, it is biased."
     ]

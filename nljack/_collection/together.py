@@ -36,7 +36,7 @@ _RIVAL = 4.0
 # Where the residuals bend the sum of squares by more than this share, other minima lie near.
 _MOST_BEND = 0.5
 # Below this share of the response's squares a sum of squares is rounding, and as good as any.
-_EXACT = 1e-22
+EXACT = 1e-22
 # Neighbouring residuals that correlate more than this may show a curve that is not the best.
 _GROSS = 0.5
 
@@ -178,7 +178,7 @@ class Together:
         batch, free = block.batch, np.ones(p, dtype=bool)
         repeated = batch.take(np.repeat(np.arange(size), tries))
         scouts = solve(repeated, starts.reshape(-1, p), free, _SCOUT, None, effort.patience)
-        ssr = scouts.ssr.reshape(size, tries) + _EXACT
+        ssr = scouts.ssr.reshape(size, tries) + EXACT
         leaders = scouts.theta[ssr.argmin(axis=1) + tries * np.arange(size)]
         best = solve(batch, leaders, free, self._descent._replace(near=True), None, _PATIENCE)
         ends = self._judged(block, best)
@@ -205,14 +205,14 @@ class Together:
         ended &= ~astray | batch.problem.bounded  # only bounds can deny a curve its twin
         tangent = planes(batch, theta)
         sound = ended & tangent.regular
-        ssr = found.ssr + _EXACT
+        ssr = found.ssr + EXACT
         if batch.problem.mean.linear.all():
             return _Ends(
                 theta, ssr, sound, sound.copy(), sound.copy(), astray, np.zeros_like(sound), tangent
             )
         below = partial(is_flat, ssr, block.variation, block.nobs, theta.shape[1])
         sound &= ~below(_FAINT)
-        patterned = (_neighbours_correlation(block, theta) > _GROSS) & (found.ssr > _EXACT)
+        patterned = (_neighbours_correlation(block, theta) > _GROSS) & (found.ssr > EXACT)
         clear = sound & ~below(_CLEAR) & ~patterned
         clear &= np.square(tangent.bend).sum(axis=(1, 2)) < _MOST_BEND**2
         return _Ends(theta, ssr, sound, sound.copy(), clear, astray, np.zeros_like(sound), tangent)

@@ -42,6 +42,8 @@ def test_matches_nlslist(case):
     [
         ({"weights": "w"}, {}, True),
         ({"weights": "w"}, {"cov_type": "HC3", "start_params": {"k": 0.5}}, True),
+        ({"constraints": "a + c = 7"}, {"start_params": START}, True),
+        ({"constraints": "a > 6*c"}, {"cov_type": "HC3"}, True),
         ({"fixed": {"c": 1}}, {"cov_type": "observed", "start_params": [6, 0.6]}, True),
         ({"bounds": {"c": (1, None), "k": (0, 0.6)}}, {"start_params": START}, True),
         ({"bounds": {"c": (1, None)}}, {"use_t": False}, True),
@@ -202,6 +204,10 @@ def test_bad_curves_get_their_own_status_and_one_warning():
     assert_allclose(fits.params.loc[list(clean)], clean.params, rtol=1e-8)
     with pytest.raises(nljack.FitError, match=r"'short' has no fit \(too few rows\)"):
         fits["short"]
+    assert list(dict(fits)) == list(table.index[table["ssr"].notna()])
+    assert len(fits) == len(list(fits.values())) == len(list(fits.items())) == 5
+    assert "short" not in fits
+    assert fits.get("short") is None
     with pytest.warns(nljack.InferenceWarning, match="leaves out .* 7 of 10"):
         assert_allclose(fits.average(), clean.average(), rtol=1e-6)
     assert fits.predict({"x": [1.0]})[0].isna().sum() == 5
@@ -267,3 +273,48 @@ def test_a_missing_label_can_be_refused():
     data = decays().assign(well=lambda d: d["well"].mask(d.index == 107))
     with pytest.raises(nljack.DataError, match="by is missing in row 107"):
         NonlinearModel(DECAY, data, missing="raise").fit_by("well")
+
+
+@pytest.mark.parametrize("by", ["well", ["plate", "well"]])
+def test_the_blank_rows_of_a_sheet_make_no_curve(by):
+    data = decays(2).reset_index(drop=True).assign(plate=1.0)
+    spaced = data.reindex([*range(9), 90, *range(9, 24), 91])
+    fits, clean = (NonlinearModel(DECAY, d).fit_by(by, START) for d in (spaced, data))
+    pd.testing.assert_frame_equal(fits.summary_frame(), clean.summary_frame())
+    for label, member in fits.items():
+        assert_allclose(member.resid, clean[label].resid)
+    assert_allclose(fits.predict(), clean.predict())
+    assert "missing values: 2 of 26" in fits.summary().as_text()
+
+
+@pytest.mark.parametrize("options", [{}, {"maxiter": 99}], ids=["batched", "alone"])
+def test_the_note_names_the_outlier_that_the_single_fit_finds(options):
+    data = decays(4, rows=20)
+    data.loc[[110, 150], "y"] += 1
+    data.loc[105, "y"] = np.nan
+    fits = NonlinearModel(DECAY, data, weights="w").fit_by("well", START, **options)
+    notes = fits.summary_frame()["note"]
+    assert notes.tolist() == [
+        "row 110 is an outlier; 1 row dropped",
+        "",
+        "row 150 is an outlier",
+        "",
+    ]
+    for label, member in fits.items():
+        assert (member.check_residuals().loc["outliers", "pvalue"] < 1e-3) == bool(notes[label])
+    assert "outlier in curves 'w0' and 'w2'" in fits.summary().as_text()
+
+
+def test_a_dead_well_does_not_pass_for_an_inactive_compound():
+    data = doses(2, rows=12)
+    data.loc[9, "y"] = -20
+    with pytest.warns(nljack.IdentifiabilityWarning, match="hidden by outlier: curve 0"):
+        fits = NonlinearModel(HILL, data).fit_by("well")
+    assert "row 9 is an outlier" in fits.summary_frame().loc[0, "note"]
+
+
+def test_the_summary_gives_the_other_labels():
+    data = pd.read_csv(REFERENCE / NLSLIST["theoph"]["data"]).query("Subject < 3")
+    formula = "conc ~ Dose*ka/(V*(ka - ke))*(exp(-ke*Time) - exp(-ka*Time))"
+    notes = NonlinearModel(formula, data).fit_by("Subject").summary().notes
+    assert "same curve is given by ka=1.7774" in " ".join(notes)  # subject 1, as nlsList has it

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from plates import DECAY, alone, assert_as_alone, decays
+from plates import DECAY, HILL, alone, assert_as_alone, decays, doses
 
 import nljack
 from nljack import FitCollection, NLResults, NonlinearModel
@@ -131,6 +131,27 @@ def test_summary_and_figure_keep_labels_as_text():
     figure.canvas.draw()
     assert [ax.get_title() for ax in figure.axes] == ["<b>$x^$", "w1 (too few rows)"]
     assert all(ax.collections for ax in figure.axes)
+    plt.close(figure)
+
+
+def test_panels_share_a_log_axis_that_shows_the_blank():
+    data = doses(3).assign(x=lambda d: d["x"].mask(d.index.isin([0, 14]), 0))
+    figure = NonlinearModel(HILL, data).fit_by("well").plot_fit()
+    figure.canvas.draw()
+    assert len({(ax.get_xlim(), ax.get_ylim()) for ax in figure.axes}) == 1
+    assert {ax.get_xscale() for ax in figure.axes} == {"symlog"}
+    x = figure.axes[0].lines[0].get_xdata()
+    assert (x[0], x[-1]) == pytest.approx((0, 1e3))
+    assert ((x > 0.01) & (x < 1)).sum() > 50
+    plt.close(figure)
+
+
+def test_panels_keep_what_is_their_own():
+    data = decays(2).assign(dose=lambda d: np.where(d["well"] == "w0", 1, 100)).eval("y = y*dose")
+    figure = NonlinearModel("y ~ dose*(a*exp(-k*x) + c)", data).fit_by("well", START).plot_fit()
+    assert [ax.get_title() for ax in figure.axes] == ["w0: dose = 1", "w1: dose = 100"]
+    assert figure.axes[0].get_ylim()[1] < 20
+    assert all("band" in text.get_text() for text in figure.legends[0].get_texts())
     plt.close(figure)
 
 
