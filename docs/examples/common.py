@@ -1,4 +1,4 @@
-"""What the paper examples share: the command line, row numbers, tables and figures."""
+"""What the examples share: the command line, row numbers, tables and figures."""
 
 import argparse
 from pathlib import Path
@@ -6,6 +6,8 @@ from pathlib import Path
 from matplotlib import pyplot
 
 from nljack import datasets
+
+DATA = Path(__file__).parent / "data"
 
 
 def figure_folder(description):

@@ -16,6 +16,14 @@ PAPERS = {
     "obiora2013": (2, ["56.08298", "3003 58.51476 -0.03953 30.75165", "fewer residuals"]),
     "turgeon": (3, ["-0.07131 0.00800 -0.07931 0.10553", "0.78285 0.14252", "not smooth"]),
 }
+# The same for docs/analyses.md. Subject 1's estimates are those of R's nlsList.
+ANALYSES = {
+    "plate": (1, ["'B9' is an outlier", "'E11' is an outlier", "Inactive: c4"]),
+    "pharmacokinetics": (2, ["groups='Subject'", "1 1.777 0.054 0.369"]),
+    "spectrum": (1, ["leave a pattern: True"]),
+}
+# The truths of the simulated ones, each of which lies within the limits printed after its name.
+TRUTHS = {"plate": {"c1": 30, "c2": 250, "c3": 4}, "spectrum": {"area2/area1": 5 / 9}}
 
 
 @pytest.fixture
@@ -37,7 +45,12 @@ def run(monkeypatch, capsys, tmp_path):
 
 
 def test_every_script_is_covered():
-    assert {path.stem for path in EXAMPLES.glob("*.py")} == {*PAPERS, "quickstart", "common"}
+    assert {path.stem for path in EXAMPLES.glob("*.py")} == {
+        *PAPERS,
+        *ANALYSES,
+        "quickstart",
+        "common",
+    }
 
 
 def test_quickstart_needs_no_matplotlib_and_writes_nothing(run, monkeypatch, tmp_path):
@@ -49,11 +62,14 @@ def test_quickstart_needs_no_matplotlib_and_writes_nothing(run, monkeypatch, tmp
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", PAPERS)
-def test_a_paper_prints_its_tables_and_saves_its_figures(run, tmp_path, name):
-    count, expected = PAPERS[name]
+@pytest.mark.parametrize("name", PAPERS | ANALYSES)
+def test_a_script_prints_its_tables_and_saves_its_figures(run, tmp_path, name):
+    count, expected = (PAPERS | ANALYSES)[name]
     printed = run(name, "figures")
     assert [text for text in expected if text not in printed] == []
+    for label, truth in TRUTHS.get(name, {}).items():
+        _, lower, upper = map(float, printed.rpartition(f" {label} ")[2].split()[:3])
+        assert lower < truth < upper
     images = [pyplot.imread(path) for path in (tmp_path / "figures").iterdir()]
     assert len(images) == count
     assert all(image.min() < image.max() for image in images)
