@@ -17,7 +17,7 @@ LAYERS = [
 # Beside the rooms that hold nothing else, these files hold the mathematics of theirs.
 ON_ARRAYS = {
     **dict.fromkeys(("_formula", "_engine", "_geometry", "_search", "_noise"), "*"),
-    "_collection": "blocks trials together labels",
+    "_collection": "trials together labels",
     "_fitted": "covariance goodness wald_misses",
     "_influence": "moments measures displacement",
     "_intervals": "points walk limits contour",
