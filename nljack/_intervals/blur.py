@@ -36,7 +36,8 @@ def is_blurred(problem: Problem, theta: FloatArray, estimate: FloatArray, sd: fl
 
 def is_out_of_range(problem: Problem, theta: FloatArray) -> bool:
     """Return whether some part of the mean, or its slope, nears the end of floating point."""
-    local, expression = Batch(problem).local(theta[None], 1, careful=True), problem.mean.expression
+    local = Batch(problem).in_blocks().local(theta[None], 1, careful=True)
+    expression = problem.mean.expression
     nodes = [n for n in expression.graph.below([expression.root]) if expression.graph.parameters[n]]
     parts = np.abs(np.concatenate([np.ravel(v) for v in problem.mean.nodes(nodes, theta[None])]))
     sizes = np.append(parts[np.isfinite(parts)], np.abs(local.square))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray, IntArray
+from nljack._engine.linalg import WHOLE, Layout
 from nljack._engine.problem import Batch, Problem
 from nljack._engine.refit import minimise_rest, scored
 from nljack._engine.solution import Solution
@@ -28,6 +29,7 @@ class Chart(NamedTuple):
     square: FloatArray  # the QR factor of [Z r], with its columns in those coordinates
     pivots: IntArray
     steps: FloatArray | None  # (B, p, p): how theta moves with each; None for the identity
+    layout: Layout = WHOLE  # of `square`
 
 
 class HeldParameters:
@@ -99,6 +101,8 @@ class HeldParameters:
         found = minimise_rest(batch, starts, self.free(which, which), TRIFLE * self.sd**2)
         return self.basins.improve(batch, found, marked(which, starts.shape[2]))
 
-    def chart(self, which: IntArray, theta: FloatArray) -> Chart:
-        """Return coordinates about each of `theta` (B, p)."""
-        return Chart(Batch(self.solution.problem).local(theta, 1, careful=True).square, which, None)
+    def chart(self, which: IntArray, theta: FloatArray, blocks: bool = False) -> Chart:
+        """Return coordinates about each of `theta` (B, p), in `blocks` if it can be done."""
+        batch = Batch(self.solution.problem)
+        batch = batch.in_blocks() if blocks else batch
+        return Chart(batch.local(theta, 1, careful=True).square, which, None, batch.layout)

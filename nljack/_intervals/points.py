@@ -13,6 +13,7 @@ from nljack._engine.linalg import column_norms, solve_bounded, unit_rows
 from nljack._engine.refit import SAME_SSR
 from nljack._engine.solver import Outcome, Status
 from nljack._intervals.holding import HeldParameters
+from nljack._intervals.tied import marked
 from nljack._intervals.walk import Point, Request
 
 # Problems times parameters times (rows kept + parameters) in one batch: some tens of megabytes.
@@ -83,7 +84,9 @@ class Profiles:
 
     def _batches(self, count: int) -> list[slice]:
         p = len(self.solution.theta)
-        step = max(_BATCH_CELLS // (p * (self.held.witness.nobs + p)), 1)
+        blocks = self.solution.problem.blocks if self.held is self.held.parameters else None
+        slots = len(blocks.owners) if blocks else p
+        step = max(_BATCH_CELLS // (slots * (self.held.witness.nobs + p)), 1)
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def visit(self, which: IntArray, requests: Sequence[Request]) -> list[Point]:
@@ -120,15 +123,17 @@ class Profiles:
     def _motion(self, which: IntArray, theta: FloatArray) -> tuple[FloatArray, ...]:
         """Return the `slope`, `tangent`, `curve` and `heading` of each `Point`."""
         problem, each = self.solution.problem, np.arange(len(which))
-        square, pivots, steps = self.held.chart(which, theta)
-        own, resid = square[each, :, pivots[:, 0]], square[:, :, -1].copy()
+        square, pivots, steps, layout = self.held.chart(which, theta, blocks=True)
+        own = layout.times(square[..., :-1], marked(pivots, theta.shape[1]).astype(float))
+        resid = square[..., -1].copy()
         # The free parameters undo as much as they can of the held one's effect.
-        square[:, :, -1] = -own
+        square[..., -1] = -own
         stays = ~self.held.free(which, pivots) | (theta <= problem.lower) | (theta >= problem.upper)
         endless = np.full(theta.shape, np.inf)
-        tangent = solve_bounded(square, stays, -endless, endless, problem.rank_tolerance)[0]
+        tangent = solve_bounded(square, stays, -endless, endless, problem.rank_tolerance, layout)[0]
         tangent[each, pivots[:, 0]] += 1
-        left = np.einsum("bij,bj->bi", square[:, :, :-1], tangent)
+        left = layout.times(square[..., :-1], tangent)
+        left, own, resid = (part.reshape(len(which), -1) for part in (left, own, resid))
         seen = column_norms(left.T) > 1e3 * problem.rank_tolerance * column_norms(own.T)
         slope = -2 * np.einsum("bi,bi->b", left, resid) * seen / self.held.sd**2
         if steps is not None:
@@ -139,8 +144,7 @@ class Profiles:
     def _curve(self, theta: FloatArray, tangent: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the fitted values in standard deviations, and their change along `tangent`."""
         witness = self.held.witness
-        misses, gradient, _ = witness.rows(theta, 1)
-        heading = np.einsum("bnj,bj->bn", gradient, tangent)
+        misses, heading = witness.along(theta, tangent)
         if loss := witness.loss:
             # The curve may move far at a row that the loss discounts, and the sum hardly at all.
             shrinkage = loss.shrinkage(misses)

@@ -200,8 +200,8 @@ class HeldQuantities(HeldParameters):
         found.theta[lost], found.ssr[lost] = start[lost], ssr.min(axis=1)[lost]
         return found._replace(status=np.full(size, Status.DIVERGED))
 
-    def chart(self, which: IntArray, theta: FloatArray) -> Chart:
-        """Return coordinates about each of `theta` (B, p)."""
+    def chart(self, which: IntArray, theta: FloatArray, blocks: bool = False) -> Chart:
+        """Return coordinates about each of `theta` (B, p); never in `blocks`, which a tie joins."""
         square, gradient = super().chart(which, theta).square, self._gradients(which, theta)
         batch = self._tied(which, self.estimate[which], self._effects(which, theta, gradient))
         steps = batch.steps(gradient)

@@ -178,6 +178,7 @@ GROUPED_JOBS = {
     "exact jackknife": lambda res: res.jackknife().bse,
     "newton jackknife": lambda res: res.jackknife("newton").bse,
     "linear jackknife": lambda res: res.jackknife("linear").bse,
+    "likelihood intervals": lambda res: res.conf_int(method="likelihood"),
     "`nonlinearity`, with its summary": lambda res: res.nonlinearity().summary(),
     "`get_influence`": lambda res: res.get_influence().summary_frame(),
     "`summary`": lambda res: res.summary(),

@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.optimize import minimize
 
 import nljack
@@ -165,3 +166,17 @@ def test_curvatures_that_cannot_fit_are_refused():
     res = NonlinearModel("y ~ V*x/(K + x)", data, submodels=crossed).fit({"V": 1, "K": 0.3})
     with pytest.raises(nljack.InputError, match=r"will not fit in memory.*likelihood"):
         res.nonlinearity()
+
+
+def test_likelihood_limits_of_a_group_are_found_in_little_memory():
+    res = Dense("separate", 40).res
+    tracemalloc.start()
+    try:
+        limits = res.conf_int(method="likelihood").to_numpy()[40 + 3]
+        assert tracemalloc.get_traced_memory()[1] < 40e6
+    finally:
+        tracemalloc.stop()
+    y, resid = (res.fittedvalues + res.resid).to_numpy()[24:32], res.resid.to_numpy()[24:32]
+    shapes = X / (limits[:, None] + X)
+    rise = y @ y - (shapes @ y) ** 2 / np.square(shapes).sum(axis=1) - resid @ resid
+    assert_allclose(rise / res.scale, stats.f.ppf(0.95, 1, res.df_resid), rtol=1e-5)
