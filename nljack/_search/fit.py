@@ -19,7 +19,7 @@ from nljack._search.strategy import Strategy
 from nljack._search.terms import coefficients
 from nljack._search.waves import rates_of
 
-_TOL = Settings().tol
+_TOL, _NO_TRIFLE = Settings().tol, Settings().least_change
 # Iterations: on the quick path, of plain Gauss-Newton, and on the careful path.
 _PLAIN_MAXITER, _UNDAMPED_MAXITER, _MAXITER = 30, 100, 300
 # Trial points times rows, within these limits on the points; and the share they are moved by.
@@ -41,6 +41,9 @@ _NUDGE = 1e-9
 _SAME_SPEED = 1e-6
 # A period or frequency read off a plot is right to within this factor.
 _NEAR_SPEED = 1.25
+# A point that the search could not converge, and whose steps gain under this many residual
+# variances, is creeping off to infinity: hundreds more would move the curve by nothing.
+_CREEPING = 1e-8
 
 
 class Rival(NamedTuple):
@@ -184,7 +187,9 @@ def total_squares(problem: Problem) -> float:
     return float(np.square(y - ones * (ones @ y) / (ones @ ones)).sum())
 
 
-def _from(problem: Problem, start: FloatArray, options: Options, warm: bool) -> Fit:
+def _from(
+    problem: Problem, start: FloatArray, options: Options, warm: bool, trifle: float = _NO_TRIFLE
+) -> Fit:
     batch, history = Batch(problem), _History()
     free = np.ones(problem.nparams, dtype=bool)
     maxiter = _UNDAMPED_MAXITER if options.undamped else _PLAIN_MAXITER
@@ -198,7 +203,10 @@ def _from(problem: Problem, start: FloatArray, options: Options, warm: bool) -> 
         outcome = iterate(batch, start[None], free, settings, history)
     else:
         settings = settings._replace(
-            tol=options.tol or _TOL, damping=0.0 if warm else _COLD_DAMPING, near=warm
+            tol=options.tol or _TOL,
+            damping=0.0 if warm else _COLD_DAMPING,
+            near=warm,
+            least_change=trifle,
         )
         patience = _MAXITER if options.maxiter is None else 0
         outcome = solve(batch, start[None], free, settings, history, patience)
@@ -260,7 +268,9 @@ def _searched(
         theta = twins.preferred(sample, peers, near)
     if close.status[best] == Status.SINGULAR:
         theta = _tidiest(peers, theta)
-    result = _from(problem, theta, options._replace(undamped=False), warm=True)
+    is_running = close.status[best] == Status.ITERATION_LIMIT and options.tol is None
+    trifle = _CREEPING * variance if is_running else _NO_TRIFLE
+    result = _from(problem, theta, options._replace(undamped=False), warm=True, trifle=trifle)
     # A negative x has a power only at whole numbers, which is no minimum to report.
     if np.isinf(Batch(sample).ssr(np.outer([1 - _NUDGE, 1 + _NUDGE], result.solution.theta))).all():
         return None

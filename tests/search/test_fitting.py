@@ -304,3 +304,17 @@ def test_one_coefficient_of_a_submodel_can_be_fixed_or_bounded():
         {"Vm": 100}
     )
     assert_allclose(res.params, [r["Vm_u"], r["K"]])
+
+
+def test_a_slope_that_creeps_to_infinity_is_not_followed():
+    """One row lies on the rise, so the best curve is a step through it between the two means."""
+    x = np.array([0.001276, 0.005263, 0.008404, 0.04248, 0.07836, 0.2393, 0.4081, 1.17])
+    x = np.append(x, [7.093, 15.28, 39.07, 56.4, 354.0, 838.5])
+    y = np.array([9.78, 3.39, 5.67, 6.86, 0.96, 4.86, 3.72, 21.33])
+    y = np.append(y, [93.11, 90.1, 92.49, 94.06, 93.12, 86.35])
+    model = NonlinearModel("y ~ a + (b - a)/(1 + (c/x)^h)", {"x": x, "y": y})
+    with pytest.warns(nljack.ConvergenceWarning):
+        res = model.fit()
+    assert len(res.history) < 50
+    low, high = y[x < 1], y[x > 2]
+    assert res.ssr == pytest.approx(len(low) * low.var() + len(high) * high.var(), rel=1e-7)
