@@ -17,7 +17,7 @@ from nljack._engine.solver import Outcome
 from nljack._intervals.blur import is_blurred
 from nljack._intervals.tied import marked
 from nljack._search.basins import Basins
-from nljack._search.search import subsample
+from nljack._search.samples import subsample
 
 # So many variances move a limit by about a millionth of its distance from the estimate.
 TRIFLE = 1e-5

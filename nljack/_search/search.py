@@ -13,10 +13,7 @@ from nljack._engine.refit import solve
 from nljack._engine.solver import Outcome, Settings, Status, iterate
 from nljack._search.draws import draw
 from nljack._search.regroup import regrouped
-from nljack._search.samples import subsample
 from nljack._search.waves import Waves
-
-__all__ = ["EXACT", "GAIN", "SCOUT", "Search", "best_first", "subsample"]
 
 # A scout needs only to show which minimum it is heading for, and may start far from it.
 SCOUT = Settings(tol=1e-3, careful=True, damping=1e-2, verify=False, project=True)
