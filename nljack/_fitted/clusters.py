@@ -1,8 +1,10 @@
 """Cluster sandwiches that allow for how the fit follows each cluster (Bell and McCaffrey, 2002).
 
-With Q the orthonormal Jacobian and A = Q_g'Q_g for the rows of a cluster, Q_g'(I - Q_g Q_g')^-a
-equals (I - A)^-a Q_g'. So all is p x p algebra. Arrays may have leading batch axes.
+With U S V' the thin SVD of a cluster's rows of the orthonormal Jacobian, its block of the hat
+matrix is U S^2 U'. So nothing here is larger than the Jacobian, however many the clusters are.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -21,48 +23,61 @@ def by_cluster(values: FloatArray, groups: IntArray) -> FloatArray:
     return np.asarray(np.add.reduceat(values[..., order, :], starts, axis=-2))
 
 
-def information(q: FloatArray, groups: IntArray) -> FloatArray:
-    """Return each cluster's A, shape (..., G, p, p)."""
-    return np.stack([by_cluster(q * q[..., [j]], groups) for j in range(q.shape[-1])], axis=-1)
+def _of_each_size(groups: IntArray) -> Iterator[IntArray]:
+    """Yield the rows (clusters, size) of all the clusters of one size."""
+    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
+    starts = sizes.cumsum() - sizes
+    for size in np.unique(sizes[sizes > 0]):
+        yield order[starts[sizes == size, None] + np.arange(size)]
 
 
-def adjustments(shares: FloatArray, power: float) -> FloatArray:
-    """Return (I - A)^-power, which is 0 along what rests on that cluster alone."""
-    values, axes = np.linalg.eigh(shares)
-    scales = np.where(is_indispensable(values), np.inf, 1 - values) ** -power
-    return np.asarray((axes * scales[..., None, :]) @ np.swapaxes(axes, -1, -2))
+def _scales(singular: FloatArray, power: float) -> FloatArray:
+    """Return (1 - S^2)^-power, or 0 along what rests on that cluster alone."""
+    return np.asarray(np.where(is_indispensable(singular**2), np.inf, 1 - singular**2) ** -power)
 
 
-def adjusted_resid(q: FloatArray, resid: FloatArray, groups: IntArray) -> FloatArray:
-    """Return (I - H_gg)^-1/2 r_g, which has about the covariance of the cluster's errors."""
-    values, axes = np.linalg.eigh(information(q, groups))
-    rest = np.sqrt(np.where(is_indispensable(values), np.inf, 1 - values))
-    along = np.einsum("gij,gi->gj", axes, by_cluster(q * resid[:, None], groups))
-    # 1 / (rest * (1 + rest)) is ((1 - a)^-1/2 - 1) / a, without the 0 / 0.
-    shifts = np.einsum("gij,gj->gi", axes, along / (rest * (1 + rest)))
-    return np.asarray(resid + np.einsum("ni,ni->n", q, shifts[groups]))
+def adjusted_resid(
+    q: FloatArray, resid: FloatArray, groups: IntArray, power: float = POWERS["CR2"]
+) -> FloatArray:
+    """Return (I - H_gg)^-power r_g. By default it has about the covariance of the errors.
+
+    `q` (..., n, p) and `resid` (..., n) may have leading batch axes.
+    """
+    found = np.array(resid)
+    for rows in _of_each_size(groups):
+        u, singular, _ = np.linalg.svd(q[..., rows, :], full_matrices=False)
+        along = np.einsum("...ik,...i->...k", u, resid[..., rows])
+        found[..., rows] += np.einsum("...ik,...k->...i", u, along * (_scales(singular, power) - 1))
+    return found
 
 
 class Satterthwaite:
     """The degrees of freedom of CR2, were the errors independent and of equal variance."""
 
     def __init__(self, q: FloatArray, groups: IntArray | None) -> None:
-        shares = information(q, np.arange(len(q)) if groups is None else groups)
-        self._adjustments = adjustments(shares, POWERS["CR2"])
-        self._shares = shares
+        self._roots: list[tuple[FloatArray, FloatArray]] = []  # S V', and its scales
+        for rows in _of_each_size(np.arange(len(q)) if groups is None else groups):
+            _, singular, axes = np.linalg.svd(q[rows], full_matrices=False)
+            self._roots.append((singular[..., None] * axes, _scales(singular, POWERS["CR2"])))
+        self._cells = q.shape[1] * sum(len(root) for root, _ in self._roots)
 
     def df(self, directions: FloatArray) -> FloatArray:
         """Return the degrees of freedom of quantities with these unit gradients (m, p)."""
-        step = max(_CELLS // self._shares[:, 0].size, 1)
+        step = max(_CELLS // self._cells, 1)
         parts = (directions[k : k + step] for k in range(0, len(directions), step))
         return np.concatenate([np.empty(0), *map(self._df, parts)])
 
     def _df(self, directions: FloatArray) -> FloatArray:
-        # The variance is a quadratic form in the errors, with the matrix diag(own) - T'T.
-        adjusted = (self._adjustments @ directions.T).T  # (m, p, G)
-        t = (self._shares @ adjusted.T).T
-        own, lengths = (adjusted * t).sum(axis=1), np.square(t).sum(axis=1)
-        across = np.square(t @ t.transpose(0, 2, 1)).sum(axis=(1, 2))
+        # The variance is a quadratic form in the errors, with the matrix diag(own) - T T'.
+        owns, ts = [], []
+        for root, scales in self._roots:
+            adjusted = directions @ root.transpose(0, 2, 1) * scales[:, None]  # (G, m, k)
+            owns.append(np.square(adjusted).sum(axis=2))
+            ts.append(adjusted @ root)
+        own, t = np.concatenate(owns).T, np.concatenate(ts).transpose(1, 0, 2)  # (m, G), (m, G, p)
+        lengths = np.square(t).sum(axis=2)
+        wide = t if t.shape[1] < t.shape[2] else t.transpose(0, 2, 1)
+        across = np.square(wide @ wide.transpose(0, 2, 1)).sum(axis=(1, 2))
         squares = (own * (own - 2 * lengths)).sum(axis=1) + across
         with np.errstate(all="ignore"):
             return np.asarray(np.fmax(np.square((own - lengths).sum(axis=1)) / squares, 1))

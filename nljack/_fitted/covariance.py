@@ -204,12 +204,10 @@ def _meat_root(recipe: Recipe, q: FloatArray, resid: FloatArray, df_resid: int) 
     kind, nobs = recipe.kind, resid.shape[-1]
     if kind in ("HC2", "HC3"):
         resid = resid / (1 - tangent_leverage(q)) ** (0.5 if kind == "HC2" else 1)
-    scores = q * resid[..., None]
     if recipe.is_adjusted:
         groups = np.arange(nobs) if recipe.groups is None else recipe.groups
-        adjust = clusters.adjustments(clusters.information(q, groups), clusters.POWERS[kind])
-        scores = (adjust @ clusters.by_cluster(scores, groups)[..., None])[..., 0]
-        return square_root(np.swapaxes(scores, -1, -2) @ scores)
+        resid = clusters.adjusted_resid(q, resid, groups, clusters.POWERS[kind])
+    scores = q * resid[..., None]
     correction = nobs / df_resid if kind == "HC1" or recipe.use_correction else 1.0
     if recipe.groups is not None:
         scores, count = clusters.by_cluster(scores, recipe.groups), recipe.groups.max() + 1
