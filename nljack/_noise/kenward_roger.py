@@ -27,7 +27,9 @@ class KenwardRoger:
         traces, products = _traces(slopes)
         traces = traces - np.einsum("kii->k", inside)
         products = products - 2 * flat @ flat.T + flat_inside @ flat_inside.T
-        size = np.sqrt(np.abs(products.diagonal())) + 1e-300
+        # A parameter may have no effect at all, like a floor that is below every row.
+        size = np.sqrt(np.abs(products.diagonal()))
+        size = np.where(size > 0, size, 1)
         information = (products - np.outer(traces, traces) / self._df) / np.outer(size, size)
         values, axes = np.linalg.eigh(information)
         informed = values > _NO_INFORMATION

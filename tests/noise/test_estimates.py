@@ -144,3 +144,14 @@ def test_a_constant_that_is_not_needed_is_noted():
 def test_an_outlier_does_not_make_the_correlation_swing():
     model = NonlinearModel(declared_errors.FORMULA, declared_errors.DATA, **declared_errors.AR1)
     assert model.fit(loss="huber").converged
+
+
+def test_a_floor_below_every_row_leaves_the_allowance_for_the_power():
+    rng, x = np.random.default_rng(0), np.linspace(0, 10, 60)
+    table = {"x": x, "y": (5 * np.exp(-0.4 * x) + 1) * rng.normal(1, 0.1, 60)}
+    floored, power = (
+        NonlinearModel("y ~ a*exp(-k*x) + c", table, sd=sd).fit()
+        for sd in ("maximum(fitted, floor)^d", "fitted^d")
+    )
+    assert floored.error_params["floor"] < floored.fittedvalues.min()
+    assert_allclose(floored.conf_int(), power.conf_int(), rtol=1e-6)
