@@ -1,9 +1,13 @@
 """Plain words on the error model of a fit: its estimates, and whether to believe them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nljack._binding.error_terms import PHI, ErrorTerms
 from nljack._common import listing, rows_phrase
+from nljack._fitted.covariance import Estimate
+from nljack._fitted.phrases import named
 from nljack._fitted.search_notes import Caveat
 from nljack._noise.estimate import FittedNoise
 from nljack._noise.structure import Serial
@@ -15,6 +19,8 @@ _LONGEST_MEMORY = 0.5
 _LOPSIDED = 1e3
 # A row with less weight than this is named; under normal errors one in 1,000 to 100,000 has.
 _SET_ASIDE = 0.3
+# With fewer degrees of freedom than this, a 95% interval is over twice the normal one.
+_FEW_DF = 2
 _WRONG_CURVE = "That often means that the curve is wrong: look at plot_fit() and the residuals."
 
 
@@ -91,3 +97,18 @@ def remarks(terms: ErrorTerms, errors: FittedNoise | None) -> list[str]:
                 "cover only about 90%. If those rows are mistakes, remove them and pass time=."
             )
     return found
+
+
+def freedom_notes(
+    terms: ErrorTerms, estimate: Estimate, names: Sequence[str], df_resid: int
+) -> list[str]:
+    """Return a note if estimating the errors leaves an interval hardly any degrees of freedom."""
+    few = (estimate.dfs < min(_FEW_DF, df_resid / 2)) & (estimate.bse > 0)
+    if not few.any():
+        return []
+    simpler = ", or put numbers in place of parameters in sd" * bool(terms.structure.spread_size)
+    return [
+        f"The data say so little about {listing(terms.names)} for the errors that intervals for "
+        f"{named(names, few)} have as few as {estimate.dfs[few].min():.2g} degree(s) of freedom, "
+        f"and are wide and rough. Add data{simpler}."
+    ]

@@ -107,6 +107,10 @@ def _inference_notes(context: Context) -> list[str]:
     """Return what may spoil the intervals of a fit that converged, be the errors as assumed."""
     spec, solution = context.spec, context.solution
     found = _sandwich_notes(context) + notes.known_variance_notes(solution, context.recipe)
+    if context.errors and context.errors.kenward_roger and not context.recipe.is_sandwich:
+        found += error_notes.freedom_notes(
+            spec.errors, context.reported, spec.names, solution.df_resid
+        )
     if (alone := is_indispensable(tangent_leverage(solution.apart[0]))).any():
         found.append(
             f"Leverage is 1 in {rows_phrase(spec.index[alone])}: part of the fit rests on that "

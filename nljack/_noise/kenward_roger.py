@@ -14,6 +14,9 @@ from nljack._noise.structure import Slopes
 
 # A direction of gamma with less than this share of the information changes nothing but sigma.
 _NO_INFORMATION = 1e-9
+# No variance from normal errors has fewer. The formula is of first order, and gives 0.3 and a t
+# quantile of 10,000 where a variance is in doubt by a factor of only about 10.
+_FEWEST_DF = 1.0
 
 
 class KenwardRoger:
@@ -35,7 +38,6 @@ class KenwardRoger:
         informed = values > _NO_INFORMATION
         # The covariance of gamma is spread' spread.
         spread = (axes[:, informed] * np.sqrt(2 / values[informed]) / size[:, None]).T
-        self.gamma_bse = np.linalg.norm(spread, axis=0)
         outside = np.tensordot(spread, turned, 1)
         inside = np.tensordot(spread, inside, 1)
         extra = (outside @ outside.transpose(0, 2, 1) - inside @ inside).sum(axis=0)
@@ -46,7 +48,8 @@ class KenwardRoger:
     def df(self, directions: FloatArray) -> FloatArray:
         """Return the degrees of freedom of quantities with these unit gradients (m, p)."""
         swings = np.einsum("kmi,mi->km", directions @ self._swings, directions)
-        return np.asarray(1 / (1 / self._df + np.square(swings).sum(axis=0) / 2))
+        df = 1 / (1 / self._df + np.square(swings).sum(axis=0) / 2)
+        return np.asarray(np.maximum(df, _FEWEST_DF))
 
 
 def _times_derivatives(slopes: Slopes, q: FloatArray) -> FloatArray:

@@ -155,3 +155,18 @@ def test_a_floor_below_every_row_leaves_the_allowance_for_the_power():
     )
     assert floored.error_params["floor"] < floored.fittedvalues.min()
     assert_allclose(floored.conf_int(), power.conf_int(), rtol=1e-6)
+
+
+def oral_dose(sample):
+    """Return a fit of eleven rows, with two parameters for their spread."""
+    design = panel.DESIGNS["theoph_one_compartment"]
+    rows, responses = panel.samples(design, "cv", sample + 1)
+    model = NonlinearModel(design["formula"], rows.assign(y=responses[-1]), sd="c + fitted^delta")
+    return model.fit(design["params"])
+
+
+def test_the_degrees_of_freedom_stop_at_one_and_are_noted():
+    res = oral_dose(10)
+    low, high = res.conf_int().loc["Cl"]
+    assert_allclose((high - low) / 2 / res.bse["Cl"], stats.t.ppf(0.975, 1))
+    assert any("'Cl' have as few as 1 degree" in note for note in res.summary().notes)
