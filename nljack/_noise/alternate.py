@@ -20,7 +20,8 @@ from nljack._noise.scales import Rule, clipped_variance
 from nljack._noise.structure import Structure
 
 MOST_ROUNDS = 100
-# Parameters of the errors that find no maximum in this many rounds on end stay where they are.
+# Parameters of the errors that have found no maximum in this many rounds stay where they are. The
+# rounds need not be on end, as the curve and the errors can chase each other in a circle.
 _ROUNDS_ASTRAY = 10
 # Extra iterations for a straggler in each round: among many variants, and for a fit on its own.
 _PATIENCE, _PATIENCE_ALONE = 30, 200
@@ -178,7 +179,7 @@ def alternate(
         for _ in range(effort.rounds if size else 0):
             here = Round(noise, batch, state, free)
             new, astray = here.estimate(effort.tol, strays[left] >= _ROUNDS_ASTRAY, own_pace)
-            strays[left] = (strays[left] + 1) * astray
+            strays[left] += astray
             whitening = whitening_at(noise, new, here.fitted)
             found = solve(batch.whitened(whitening), new.theta, free, settings, patience=patience)
             out.state.put(left, new._replace(theta=found.theta))

@@ -13,7 +13,7 @@ from r_error_models import data
 from scipy import optimize, stats
 
 from nljack import NonlinearModel
-from nljack.errors import BoundWarning
+from nljack.errors import BoundWarning, ConvergenceWarning
 
 DATA = data("indometh").query("Subject <= 3 and time < 5")
 FORMULA = "conc ~ a*exp(-k*time) + c"
@@ -170,3 +170,9 @@ def test_the_degrees_of_freedom_stop_at_one_and_are_noted():
     low, high = res.conf_int().loc["Cl"]
     assert_allclose((high - low) / 2 / res.bse["Cl"], stats.t.ppf(0.975, 1))
     assert any("'Cl' have as few as 1 degree" in note for note in res.summary().notes)
+
+
+def test_errors_that_keep_returning_to_an_edge_are_left_there():
+    with pytest.warns(ConvergenceWarning, match="'delta' for the errors ran to an edge"):
+        res = oral_dose(7)
+    assert len(res.history) < 40
