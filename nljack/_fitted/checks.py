@@ -223,7 +223,9 @@ class Checks:
         rows = _whole_groups(codes)
         factor = self.sizes[0][rows] ** -self.variance[1] if evened else 1.0
         plane = self._whole.refitted(rows, factor) if evened else self._part(rows)
-        found = [tests.levels(plane, codes[rows], way * factor) for way in self._effects(rows)]
+        # What all the levels share is a fault of the curve, and no difference between them.
+        ways = (way * factor for way in self._effects(rows))
+        found = [tests.levels(plane.widened(way), codes[rows], way) for way in ways]
         return min(found, key=lambda t: (np.nan_to_num(t.finding.pvalue, nan=2), -t.gain)), rows
 
     def _most_different(self, codes: IntArray, rows: IntArray) -> str:

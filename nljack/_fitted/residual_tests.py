@@ -69,6 +69,15 @@ class Plane:
         u, directions = u[:, seen], self.directions @ axes[seen].T / singular[seen]
         return Plane(u, resid - u @ (resid @ u), unit_rows(directions))
 
+    def widened(self, column: FloatArray) -> "Plane":
+        """Return the fit with one more `column` (n,), unless the plane already holds it."""
+        new = column - self.q @ (column @ self.q)
+        if not new @ new > _ABSORBED * (column @ column):
+            return self
+        new = unit_rows((new - self.q @ (new @ self.q))[None])[0]
+        resid, directions = self.resid - new * (new @ self.resid), self.directions
+        return Plane(np.column_stack([self.q, new]), resid, np.pad(directions, ((0, 0), (0, 1))))
+
 
 def _either_way(variance_ratios: FloatArray) -> float:
     ratios = variance_ratios[variance_ratios > 0]

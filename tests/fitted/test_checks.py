@@ -95,3 +95,21 @@ def test_a_trifle_in_many_rows_is_significant_but_not_flagged():
 def test_an_exact_fit_is_not_tested():
     res = NonlinearModel("y ~ a*x", {"x": [1, 2, 3, 4], "y": [2, 4, 6, 8]}).fit()
     assert res.check_residuals()["pvalue"].isna().all()
+
+
+def decay(extra=0.0, noise=0.1):
+    x = np.linspace(0, 10, 60)
+    errors = np.random.default_rng(0).normal(0, noise, len(x))
+    return pd.DataFrame({"x": x, "y": 5 * np.exp(-0.4 * x) + 1 + extra + errors})
+
+
+def test_a_wrong_curve_is_not_blamed_on_an_alternating_column():
+    table = decay().assign(odd=np.arange(60) % 2)
+    assert flagged(NonlinearModel("y ~ a*exp(-k*x)", table).fit()) == ["serial"]
+
+
+def test_the_groups_test_is_of_the_differences_between_levels():
+    table = decay().assign(odd=np.arange(60) % 2).eval("y = y + 2*odd")
+    found = NonlinearModel("y ~ b*x", table).fit().check_residuals().loc["groups"]
+    apart, together = (smf.ols(f"y ~ x + {term}", table).fit() for term in ("odd", "1"))
+    assert_allclose(found["statistic"], apart.compare_f_test(together)[0])
