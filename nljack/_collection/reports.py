@@ -71,5 +71,5 @@ def _twin_notes(fits: Fits) -> list[str]:
     if not len(sound) or fits.curves.spec.mean.expression.conventions:
         return []
     context = fits.context(int(sound[0]))
-    found = twin_notes(context.solution, context.spec.labels)
+    found = twin_notes(context.solution, context.spec)
     return [f"All the curves are labelled like {fits.curves.named(sound[:1])}. {n}" for n in found]

@@ -92,7 +92,7 @@ def _notes(context: Context) -> list[str]:
     spec, solution = context.spec, context.solution
     found = [caveat.text for caveat in context.caveats] + context.covariance_notes
     found += spec.notes
-    found += search_notes.remarks(context.fit, spec.labels)
+    found += search_notes.remarks(context.fit, spec)
     found += error_notes.remarks(spec.errors, context.errors)
     found += _cluster_notes(context)
     if context.fit.status != Status.CONVERGED or solution.is_exact:

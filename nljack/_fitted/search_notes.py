@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nljack._binding.specification import Specification
 from nljack._engine.solution import Solution
 from nljack._engine.solver import REASONS, Status
 from nljack._fitted.notes import _ROUNDING_CONDITION
@@ -22,6 +23,8 @@ _HUGE = 1e250
 _LOOSE = 10
 # A simple curve that leaves a pattern, and this share of the variation, may be a poor minimum.
 _MUCH_LEFT = 0.25
+# Changes that cancel to this share of their sizes are none: a twin is found to about six digits.
+_CANCELLED = 1e-4
 _MISFIT = "The curve does not follow the data: neighbouring residuals lie to the same side."
 _IF_MISSED = (
     "A better minimum may exist: look at plot_fit(), and give start_params for the place or period "
@@ -145,22 +148,26 @@ def _not_converged(fit: Fit, labels: Sequence[str]) -> str:
     )
 
 
-def twin_notes(solution: Solution, labels: Sequence[str]) -> list[str]:
+def twin_notes(solution: Solution, spec: Specification) -> list[str]:
     """Return a note on other values that give the very same curve, and tell another story."""
     story = other_story(solution)
     if story is None:
         return []
     twin, differ, of_one_group = story
-    names = [label for label, chosen in zip(labels, differ, strict=True) if chosen]
+    # A reported parameter may be a sum of the solver's, whose changes cancel.
+    steps = (twin - solution.theta) * differ
+    differ = np.abs(spec.gradient @ steps) > _CANCELLED * (np.abs(spec.gradient) @ np.abs(steps))
+    names = [name for name, chosen in zip(spec.names, differ, strict=True) if chosen]
+    where = point(names, spec.reported(twin)[differ])
     others = " Other groups may have such values too." * of_one_group
     return [
-        f"Exactly the same curve is given by {point(names, twin[differ])}. The data cannot choose "
-        "between those values and the ones shown. If you mean those, give them as start_params, or "
+        f"Exactly the same curve is given by {where}. The data cannot choose between those values "
+        "and the ones shown. If you mean those, give them as start_params, or "
         f"use bounds to say what is possible.{others}"
     ]
 
 
-def remarks(fit: Fit, labels: Sequence[str]) -> list[str]:
+def remarks(fit: Fit, spec: Specification) -> list[str]:
     """Return what the summary adds about how the estimate was found."""
     solution, found = fit.solution, []
     if fit.abandoned is not None:
@@ -170,9 +177,9 @@ def remarks(fit: Fit, labels: Sequence[str]) -> list[str]:
     if _may_have_missed(fit):
         found.append(f"{_MISFIT} {_IF_MISSED}")
     if fit.status == Status.CONVERGED:
-        found += twin_notes(solution, labels)
+        found += twin_notes(solution, spec)
     if fit.rival is not None:
-        rival, where = fit.rival, point(labels, fit.rival.theta)
+        rival, where = fit.rival, point(spec.names, spec.reported(fit.rival.theta))
         kind = (
             "a different minimum that fits about as well"
             if rival.converged

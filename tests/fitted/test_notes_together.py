@@ -1,0 +1,37 @@
+"""The summary's notes speak in the user's terms, and do not repeat or contradict each other."""
+
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from nljack import NonlinearModel
+
+X = np.linspace(0, 10, 60)
+NOISE = np.random.default_rng(0).normal(0, 0.1, len(X))
+DECAY = 5 * np.exp(-0.4 * X) + 1
+
+
+def fit(mean, y, **options):
+    return NonlinearModel(f"y ~ {mean}", {"x": X, "y": y}, **options).fit()
+
+
+def values_in(res, words):
+    (note,) = [note for note in res.summary().notes if words in note]
+    return {name: float(value) for name, value in re.findall(r"(\w+)=(-?\d+\.?\d*)", note)}
+
+
+def test_a_twin_is_given_in_the_reported_parameters():
+    y = 10 * (np.exp(-0.2 * X) - np.exp(-1.5 * X)) + NOISE
+    res = fit("ka/(V*(ka - ke))*(exp(-ke*x) - exp(-ka*x))", y, constraints="ka + ke > 0.1")
+    ka, volume, ke = res.params[["ka", "V", "ke"]]
+    expected = {"ka": ke, "V": volume * ke / ka, "ke": ka}
+    assert values_in(res, "the same curve") == pytest.approx(expected, rel=1e-4)
+
+
+def test_so_is_another_minimum():
+    y = np.exp(-4 * (X - 3) ** 2) + np.exp(-4 * (X - 7) ** 2) + (NOISE + NOISE[::-1]) / 9
+    res = fit("a*exp(-4*(x - m)^2)", y, constraints="m > a")
+    other = values_in(res, "a different minimum")
+    assert_allclose([other["a"], other["m"]], [res.params["a"], 10 - res.params["m"]], rtol=1e-4)
