@@ -8,9 +8,11 @@ import pandas as pd
 
 from nljack._common import listing, rows_phrase
 from nljack._fitted.checks import FEWEST_CLUSTERS, NAMES, Checks
+from nljack._fitted.search_notes import tells_of_misfit
 
 # Methods that take the errors to be as the model says.
 _TRUSTING = re.compile(r"method='likelihood'|conf_region\(|bootstrap\(|the default cov_type")
+_NOT_YET = " But that trusts the model of the errors, so first mend what the residual checks flag."
 _ALONE = 0.5  # of the sum of squares; one row that causes more is the whole story
 
 
@@ -58,10 +60,28 @@ def _advice(checks: Checks, name: str) -> str:
     return f"{words.fault}: {words.remedy}."
 
 
-def notes(checks: Checks) -> list[str]:
-    """Return one note, on the likeliest cause, that names the other checks that failed too."""
+def joined(earlier: list[str], checks: Checks) -> list[str]:
+    """Return the notes on the fit itself, with what the checks have to add.
+
+    Each of those keeps its words, since it may have been a warning too.
+    """
     if not checks.flagged:
-        return []
+        return earlier
+    found = [note + _NOT_YET * bool(_TRUSTING.search(note)) for note in earlier]
+    misfits = [k for k, note in enumerate(found) if tells_of_misfit(note)]
+    if not misfits or checks.flagged[0] == "groups":
+        return [*found, _note(checks)]
+    found[misfits[0]] += f" Flagged, perhaps for that reason: {_listed(checks, checks.flagged)}."
+    return found
+
+
+def _listed(checks: Checks, names: list[str]) -> str:
+    arguments = {name: _WORDS[name](checks).argument for name in names}
+    return ", ".join(name + f" ({text})" * bool(text) for name, text in arguments.items())
+
+
+def _note(checks: Checks) -> str:
+    """Return one note, on the likeliest cause, that names the other checks that failed too."""
     first, *others = checks.flagged
     words, factor = _WORDS[first](checks), max(checks.findings[n].factor for n in checks.flagged)
     size = f"a factor of {factor:.2g}" if factor >= 1.5 else f"{factor - 1:.0%}"
@@ -72,10 +92,8 @@ def notes(checks: Checks) -> list[str]:
         note += f", and an estimate by {checks.outliers.pull:,.1f} of them"
     note += f". {words.remedy[0].upper()}{words.remedy[1:]}."
     if others:
-        arguments = {name: _WORDS[name](checks).argument for name in others}
-        also = [name + f" ({text})" * bool(text) for name, text in arguments.items()]
-        note += f" Also flagged, perhaps for the same reason: {', '.join(also)}."
-    return [note]
+        note += f" Also flagged, perhaps for the same reason: {_listed(checks, others)}."
+    return note
 
 
 def without_denied(note: str) -> str:

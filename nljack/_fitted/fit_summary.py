@@ -100,7 +100,7 @@ def _notes(context: Context) -> list[str]:
     others = _inference_notes(context)
     if context.checks.flagged:
         others = [check_notes.without_denied(note) for note in others]
-    return found + check_notes.notes(context.checks) + others
+    return check_notes.joined(found, context.checks) + others
 
 
 def _inference_notes(context: Context) -> list[str]:

@@ -117,6 +117,11 @@ def _may_have_missed(fit: Fit) -> bool:
     return (poor or has_many_minima(problem.mean.expression)) and leaves_the_data(solution)
 
 
+def tells_of_misfit(note: str) -> bool:
+    """Return whether a note says that the curve does not follow the data."""
+    return _MISFIT in note
+
+
 def _not_converged(fit: Fit, labels: Sequence[str]) -> str:
     solution, cause = fit.solution, REASONS[fit.status]
     remedy = "Try other start_params, bounds, or a simpler model."

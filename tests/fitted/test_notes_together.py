@@ -35,3 +35,16 @@ def test_so_is_another_minimum():
     res = fit("a*exp(-4*(x - m)^2)", y, constraints="m > a")
     other = values_in(res, "a different minimum")
     assert_allclose([other["a"], other["m"]], [res.params["a"], 10 - res.params["m"]], rtol=1e-4)
+
+
+def test_a_curve_that_leaves_the_data_gets_one_note():
+    (note,) = fit("a*exp(-k*x)", DECAY + 2 * np.sin(X) + NOISE).summary().notes
+    assert re.match("The curve does not follow the data.*serial .correlation='ar1'", note)
+
+
+@pytest.mark.parametrize(
+    ("y", "denied"), [(DECAY + NOISE, False), (DECAY + NOISE * DECAY**2, True)]
+)
+def test_a_kink_note_does_not_just_advise_what_the_checks_deny(y, denied):
+    (note,) = [n for n in fit("a*exp(-k*x) + abs(c - x/99)", y).summary().notes if "kink" in n]
+    assert ("first mend what the residual checks flag" in note) == denied
