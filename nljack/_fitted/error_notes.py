@@ -11,7 +11,7 @@ from nljack._fitted.phrases import named
 from nljack._fitted.search_notes import Caveat
 from nljack._noise.estimate import FittedNoise
 from nljack._noise.structure import Serial
-from nljack.errors import BoundWarning, ConvergenceWarning
+from nljack.errors import BoundWarning, ConvergenceWarning, InferenceWarning
 
 # Errors that take this share of all the rows to forget their past are as good as a random walk.
 _LONGEST_MEMORY = 0.5
@@ -21,6 +21,8 @@ _LOPSIDED = 1e3
 _SET_ASIDE = 0.3
 # With fewer degrees of freedom than this, a 95% interval is over twice the normal one.
 _FEW_DF = 2
+# Rows within a loss's corner for each parameter. With fewer, half the loss's slope is an artefact.
+_INSIDE_EACH = 2
 _WRONG_CURVE = "That often means that the curve is wrong: look at plot_fit() and the residuals."
 
 
@@ -36,9 +38,30 @@ def method(errors: FittedNoise | None, weighted: bool) -> str:
 
 
 def caveats(terms: ErrorTerms, errors: FittedNoise | None) -> list[Caveat]:
-    """Return a caveat if a parameter of the errors ran to an edge that spoils the fit."""
+    """Return what spoils the fit: a parameter of the errors at an edge, or too small a scale."""
     if errors is None or errors.whitened.is_exact:
         return []
+    return _edge_caveats(terms, errors) + _scale_caveats(errors)
+
+
+def _scale_caveats(errors: FittedNoise) -> list[Caveat]:
+    if not (loss := errors.loss):
+        return []
+    white = errors.whitened
+    inside = int(np.count_nonzero(np.abs(white.resid) < loss.corner))
+    if errors.has_collapsed:
+        cause = "Most rows lie exactly on the curve, so the scale of the loss is only rounding"
+        remedy = "Give the size of an error as loss_kwds={'scale': ...}, or use least squares."
+    # The curve can be made to pass through as many rows as it has parameters.
+    elif inside < min(_INSIDE_EACH * white.rank, white.problem.nobs / 2):
+        cause = f"Only {inside} row(s) lie within the corner of the loss"
+        remedy = "Raise the scale or the tuning in loss_kwds, or leave them unset."
+    else:
+        return []
+    return [Caveat(f"{cause}, and the standard errors are too small. {remedy}", InferenceWarning)]
+
+
+def _edge_caveats(terms: ErrorTerms, errors: FittedNoise) -> list[Caveat]:
     serial = terms.structure.serial
     if serial and abs(errors.gamma[-1]) >= serial.limits[1]:
         return [Caveat(_too_correlated(errors, serial, "ran to"), BoundWarning)]

@@ -30,7 +30,7 @@ _CLIP = 2.5
 # How far a round's step may be shortened or stretched, when the steps swing or creep.
 _LEAST_PACE, _MOST_PACE = 0.05, 4.0
 # Scales below this share of the response are rounding: most rows lie exactly on the curve.
-_LEAST_SCALE = 1e4 * EPS
+LEAST_SCALE = 1e4 * EPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +134,7 @@ class Round:
             whitening(self.resid), self.counts, rows - self.moving.sum(1)
         )
         size = np.median(np.abs(whitening(self.batch.problem.weigh(self.fitted))), axis=1)
-        return np.asarray(np.maximum(found, _LEAST_SCALE * size + 1e-150))
+        return np.asarray(np.maximum(found, LEAST_SCALE * size + 1e-150))
 
     def estimate(self, tol: float, lost: BoolArray, pace: "_Pace") -> tuple[State, BoolArray]:
         """Return the state with the errors estimated, and which went astray or were `lost`."""
@@ -226,7 +226,8 @@ def _move(here: Round, whitening: Whitening, found: Outcome) -> FloatArray:
 def _rounding(here: Round, whitening: Whitening, found: Outcome) -> FloatArray:
     """Return the squared length of a move that may be only rounding."""
     curve = whitening._replace(mixing=None)(here.batch.problem.weigh(here.fitted))
-    return np.asarray(row_dots(curve, curve) * np.square(_LEAST_SCALE / _sigma(here, found)))
+    curve = curve * LEAST_SCALE / _sigma(here, found)[:, None]
+    return row_dots(curve, curve)
 
 
 class _Pace:

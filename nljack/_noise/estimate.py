@@ -10,7 +10,7 @@ from nljack._engine.problem import Batch, Problem
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome, Status
 from nljack._engine.whitening import Loss, Whitening
-from nljack._noise.alternate import Effort, Noise, State
+from nljack._noise.alternate import LEAST_SCALE, Effort, Noise, State
 from nljack._noise.kenward_roger import KenwardRoger
 from nljack._noise.stages import settle
 
@@ -18,6 +18,8 @@ from nljack._noise.stages import settle
 _LEAST_WEIGHT = 1e-30
 # The loss's mean slope divides every standard error. It is near 0.8 unless the scale is absurd.
 _LEAST_SLOPE = 0.01
+# A scale that is falling to its least value may stop this many times short of it.
+_NEARLY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,12 @@ class FittedNoise:
     def weights(self) -> FloatArray:
         """The weight that the loss gives each whitened row."""
         return self.loss.weights(self.whitened.resid) if self.loss else np.ones(self.base.nobs)
+
+    @property
+    def has_collapsed(self) -> bool:
+        """Whether the robust scale is only rounding, as most rows lie exactly on the curve."""
+        size = np.abs(self.whitened.problem.weigh(self.fitted)).mean()
+        return bool(self.scale <= _NEARLY * LEAST_SCALE * size)
 
     @cached_property
     def _mean_slope(self) -> float:

@@ -1,0 +1,34 @@
+"""Error models that the data cannot support say so."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from nljack import NonlinearModel
+from nljack.errors import InferenceWarning
+
+X = np.linspace(0, 10, 60)
+NOISE = np.random.default_rng(0).normal(0, 0.1, len(X))
+DECAY = 5 * np.exp(-0.4 * X) + 1
+
+
+def model(y=DECAY + NOISE, mean="a*exp(-k*x) + c", **options):
+    return NonlinearModel(f"y ~ {mean}", {"x": X, "y": y}, **options)
+
+
+@pytest.mark.parametrize("loss", ["huber", "bisquare"])
+def test_a_scale_that_is_only_rounding(loss):
+    with pytest.warns(InferenceWarning, match="Most rows lie exactly on the curve"):
+        res = model(DECAY + (np.arange(len(X)) % 9 == 0)).fit(loss=loss)
+    assert_allclose(res.params, [5, 0.4, 1])
+
+
+@pytest.mark.parametrize("given", [{"scale": 1e-6}, {"tuning": 0.01}])
+def test_a_corner_that_holds_next_to_no_rows(given):
+    with pytest.warns(InferenceWarning, match="within the corner.*too small"):
+        model().fit(loss="huber", loss_kwds=given)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_response_of_zeros_is_fitted():
+    assert model(0 * X, "a + b*x").fit(loss="huber").converged
