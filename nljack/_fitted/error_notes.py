@@ -103,6 +103,11 @@ def remarks(terms: ErrorTerms, errors: FittedNoise | None) -> list[str]:
             f"The estimate of {listing(names)} for the errors is at its edge of 0, so the data "
             "show no need for it; unless the curve is wrong."
         )
+    elif errors.idle.any():
+        found.append(
+            f"The data do not determine {named(terms.names[: len(errors.idle)], errors.idle)} for "
+            "the errors: other values weigh the rows just the same. Simplify sd."
+        )
     elif errors.astray and not _is_lopsided(errors):
         found.append(
             f"The estimate of {listing(terms.names)} for the errors ran to an edge, where the data "

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from nljack._common import BoolArray, FloatArray
+from nljack._engine.linalg import unit_rows
 from nljack._engine.problem import Batch, Problem
 from nljack._engine.solution import Solution
 from nljack._engine.solver import Outcome, Status
@@ -20,6 +21,8 @@ _LEAST_WEIGHT = 1e-30
 _LEAST_SLOPE = 0.01
 # A scale that is falling to its least value may stop this many times short of it.
 _NEARLY = 10
+# Squared lengths, of unit vectors: one that is rounding, and one that is a real part of another.
+_IDLE, _TAKES_PART = 1e-14, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +137,17 @@ class FittedNoise:
             return None
         formula = structure.formula(self.fitted)
         return KenwardRoger(self.whitened, structure.slopes(self.gamma[None], formula))
+
+    @cached_property
+    def idle(self) -> BoolArray:
+        """Which parameters of the spread can change, alone or together, with no row's weight."""
+        structure = self.noise.structure
+        if not structure.spread_size:
+            return np.zeros(0, dtype=bool)
+        rows = unit_rows(structure.slopes(self.gamma[None], structure.formula(self.fitted))[1][0])
+        rows = rows if self.noise.absolute else rows - rows.mean(axis=1, keepdims=True)
+        values, axes = np.linalg.eigh(np.nan_to_num(rows @ rows.T))
+        return np.asarray(np.square(axes[:, values < _IDLE]).sum(axis=1) > _TAKES_PART)
 
     @property
     def size(self) -> int:

@@ -1,5 +1,7 @@
 """Error models that the data cannot support say so."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -32,3 +34,16 @@ def test_a_corner_that_holds_next_to_no_rows(given):
 @pytest.mark.filterwarnings("error")
 def test_a_response_of_zeros_is_fitted():
     assert model(0 * X, "a + b*x").fit(loss="huber").converged
+
+
+@pytest.mark.parametrize(
+    ("sd", "idle"),
+    [
+        ("maximum(fitted, low)^d", ["'low'"]),
+        ("exp(u*x + v*x)", ["'u' and 'v'"]),
+        ("s*fitted^d", []),
+    ],
+)
+def test_parameters_of_the_spread_that_change_no_weight(sd, idle):
+    notes = " ".join(model(DECAY * (1 + NOISE), sd=sd).fit().summary().notes)
+    assert re.findall("do not determine (.*?) for the errors", notes) == idle
