@@ -35,7 +35,9 @@ def series_of(groups: IntArray | None, times: FloatArray | None, index: pd.Index
     if times is None:
         return Serial(previous, (previous != rows).astype(float), 1.0)
     gaps = times - times[previous]
-    if len(tied := np.flatnonzero((gaps == 0) & (previous != rows))):
+    # Times such as 0.3 and 0.1 + 0.2 are one, and as two would force the correlation to 0.
+    rounding = 4 * np.spacing(np.abs(times))
+    if len(tied := np.flatnonzero((gaps <= rounding) & (previous != rows))):
         within = " within a group" * (groups is not None)
         raise DataError(
             f"time is repeated{within}, in {rows_phrase(index[np.union1d(tied, previous[tied])])}, "
@@ -43,8 +45,8 @@ def series_of(groups: IntArray | None, times: FloatArray | None, index: pd.Index
             "average the repeats."
         )
     unit = float(gaps[gaps > 0].min())
-    steps, rounding = gaps / unit, 4 * np.spacing(np.abs(times).max()) / unit + _SAME_GAP
-    whole = np.abs(steps - np.rint(steps)) <= rounding * steps
+    steps = gaps / unit
+    whole = np.abs(steps - np.rint(steps)) <= (rounding.max() / unit + _SAME_GAP) * steps
     return Serial(previous, np.rint(steps) if whole.all() else steps, unit)
 
 

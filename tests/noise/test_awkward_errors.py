@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nljack import NonlinearModel
-from nljack.errors import InferenceWarning
+from nljack.errors import DataError, InferenceWarning
 
 X = np.linspace(0, 10, 60)
 NOISE = np.random.default_rng(0).normal(0, 0.1, len(X))
@@ -47,3 +47,9 @@ def test_a_response_of_zeros_is_fitted():
 def test_parameters_of_the_spread_that_change_no_weight(sd, idle):
     notes = " ".join(model(DECAY * (1 + NOISE), sd=sd).fit().summary().notes)
     assert re.findall("do not determine (.*?) for the errors", notes) == idle
+
+
+def test_times_that_differ_by_rounding_are_repeats():
+    time = np.r_[0.1, 0.3, 0.1 + 0.2, np.arange(3, len(X))]
+    with pytest.raises(DataError, match="time is repeated, in rows 1 and 2"):
+        model(correlation="ar1", time=time)
