@@ -13,6 +13,7 @@ from nljack._fitted.search_notes import tells_of_misfit
 # Methods that take the errors to be as the model says.
 _TRUSTING = re.compile(r"method='likelihood'|conf_region\(|bootstrap\(|the default cov_type")
 _NOT_YET = " But that trusts the model of the errors, so first mend what the residual checks flag."
+_CLOSE = 50  # rows this many times nearer than usual can outweigh all the other neighbours
 _ALONE = 0.5  # of the sum of squares; one row that causes more is the whole story
 
 
@@ -119,6 +120,14 @@ def _variance(checks: Checks) -> _Words:
 
 def _serial(checks: Checks) -> _Words:
     spec, column, previous = checks.spec, checks.order_column, checks.previous
+    if (serial := spec.errors.structure.serial) and serial.usual_steps > _CLOSE:
+        row = np.flatnonzero(serial.steps == 1)[0]
+        pair = listing(spec.index[[previous[row], row]])
+        return _Words(
+            "Neighbouring residuals are more alike than correlation= allows for",
+            f"average rows that are very close in time, such as {pair}, since any difference "
+            "between them pulls phi towards 0; or check the curve in plot_fit()",
+        )
     if spec.errors.correlation is not None:
         return _Words(
             "Neighbouring residuals are more alike than correlation= allows for",

@@ -23,6 +23,8 @@ _SET_ASIDE = 0.3
 _FEW_DF = 2
 # Rows within a loss's corner for each parameter. With fewer, half the loss's slope is an artefact.
 _INSIDE_EACH = 2
+# A correlation within this of 0 or 1 is as good as that, and within its square is printed so.
+_UNREADABLE = 0.01
 _WRONG_CURVE = "That often means that the curve is wrong: look at plot_fit() and the residuals."
 
 
@@ -80,8 +82,23 @@ def _is_lopsided(errors: FittedNoise) -> bool:
     return errors.astray and factor is not None and not factor.max() < _LOPSIDED * factor.min()
 
 
+def _link(errors: FittedNoise, serial: Serial) -> float:
+    """Return the correlation of typical neighbours."""
+    return float(np.sign(errors.gamma[-1]) * abs(errors.gamma[-1]) ** serial.usual_steps)
+
+
+def _unit_notes(phi: float, link: float) -> list[str]:
+    """Return a note if phi reads as 0 or 1 only because of the unit of time."""
+    if not (_UNREADABLE < link < 1 - _UNREADABLE) or _UNREADABLE**2 < phi < 1 - _UNREADABLE**2:
+        return []
+    return [
+        f"{PHI!r} is the correlation over one unit of time, which is far from the rows' spacing. "
+        f"Typical neighbours are correlated by {link:.3f}. To read {PHI!r}, rescale the time."
+    ]
+
+
 def _too_correlated(errors: FittedNoise, serial: Serial, place: str) -> str:
-    link = np.sign(errors.gamma[-1]) * abs(errors.gamma[-1]) ** serial.usual_steps
+    link = _link(errors, serial)
     return (
         f"The correlation {PHI!r} {place} its edge: neighbouring errors are correlated by "
         f"{link:.3f}, so the rows say little about the level of the curve. {_WRONG_CURVE}"
@@ -97,6 +114,8 @@ def remarks(terms: ErrorTerms, errors: FittedNoise | None) -> list[str]:
         memory = 1 / (1 - rho**serial.usual_steps)
         if memory > _LONGEST_MEMORY * errors.base.nobs:
             found.append(_too_correlated(errors, serial, "is near"))
+    if serial:
+        found += _unit_notes(float(terms.public(errors.gamma)[-1]), _link(errors, serial))
     at_zero = (errors.gamma == 0) & terms.structure.on_bounds(errors.gamma)
     if names := [terms.names[j] for j in np.flatnonzero(at_zero)]:
         found.append(

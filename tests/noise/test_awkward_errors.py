@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 from nljack import NonlinearModel
 from nljack.errors import DataError, InferenceWarning
@@ -53,3 +54,18 @@ def test_times_that_differ_by_rounding_are_repeats():
     time = np.r_[0.1, 0.3, 0.1 + 0.2, np.arange(3, len(X))]
     with pytest.raises(DataError, match="time is repeated, in rows 1 and 2"):
         model(correlation="ar1", time=time)
+
+
+SERIES = DECAY + lfilter([1], [1, -0.6], NOISE)
+
+
+@pytest.mark.parametrize("step", [1e-5, 86400])
+def test_phi_in_a_unit_that_makes_it_0_or_1(step):
+    phi = model(SERIES, correlation="ar1").fit().error_params["phi"]
+    res = model(SERIES, correlation="ar1", time=step * np.arange(len(X))).fit()
+    assert any(f"neighbours are correlated by {phi:.3f}" in note for note in res.summary().notes)
+
+
+def test_two_rows_so_close_in_time_that_they_decide_phi_are_named():
+    res = model(SERIES, correlation="ar1", time=np.r_[0:4, 3.001, 5 : len(X)]).fit()
+    assert "close in time, such as 3 and 4" in res.check_residuals().loc["serial", "advice"]
