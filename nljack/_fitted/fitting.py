@@ -7,6 +7,7 @@ import numpy as np
 
 from nljack._binding.specification import Specification
 from nljack._common import FloatArray, check_choice, check_number, listing
+from nljack._engine.jobs import check_size
 from nljack._engine.problem import Problem
 from nljack._fitted import cov_options
 from nljack._fitted.constrained import least_squares
@@ -20,6 +21,9 @@ from nljack._types import LossKind
 from nljack.errors import DataError, InputError
 
 _LOSS_KEYWORDS = ("tuning", "scale")
+# Kenward-Roger keeps so many copies of the Jacobian for each parameter of the errors. For a few
+# of those, that is no more than the fit itself needs.
+_COPIES, _FEW_PARAMETERS = 2, 4
 
 
 class Estimator(NamedTuple):
@@ -67,6 +71,10 @@ def estimator(spec: Specification, choices: Choices) -> Estimator:
             f"{len(spec.index)} rows are too few for {len(spec.labels)} parameter(s), sigma and "
             f"{listing(spec.errors.names)}. Add data, or simplify sd or correlation."
         )
+    if choices.reml and structure.size > _FEW_PARAMETERS:
+        cells = structure.size * len(spec.index) * len(spec.labels)
+        remedy = "Pass reml=False, or give sd fewer parameters."
+        check_size(cells, _COPIES, "numbers for Kenward and Roger's standard errors", remedy)
     recipe = cov_options.recipe(spec, cov_type, choices.cov_kwds, use_t)
     needed = rule or structure.spread or structure.is_correlated
     return Estimator(noise if needed else None, recipe, choices.cov_type is None)

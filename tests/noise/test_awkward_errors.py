@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from nljack import NonlinearModel
-from nljack.errors import DataError, InferenceWarning
+from nljack.errors import DataError, InferenceWarning, InputError
 
 X = np.linspace(0, 10, 60)
 NOISE = np.random.default_rng(0).normal(0, 0.1, len(X))
@@ -69,3 +69,9 @@ def test_phi_in_a_unit_that_makes_it_0_or_1(step):
 def test_two_rows_so_close_in_time_that_they_decide_phi_are_named():
     res = model(SERIES, correlation="ar1", time=np.r_[0:4, 3.001, 5 : len(X)]).fit()
     assert "close in time, such as 3 and 4" in res.check_residuals().loc["serial", "advice"]
+
+
+def test_an_allowance_that_cannot_fit_in_memory_is_refused_at_once():
+    table = {"y": np.arange(2000.0), "g": np.arange(2000) % 200}
+    with pytest.raises(InputError, match=r"will not fit in memory\. Pass reml=False"):
+        NonlinearModel("y ~ a[g]", table, sd="C(g)").fit()
