@@ -12,6 +12,7 @@ from nljack._formula.graph import Graph
 from nljack._formula.mean import Mean
 
 SUM, PRODUCT = ("+", "-"), ("*", "/")
+_EXTREMES = ("minimum", "maximum")
 # A longer chain is cut short: shared subexpressions can make one exponentially long.
 _LONGEST_CHAIN = 5000
 # A chain of more terms than this has too few parameters for each to have its own.
@@ -61,7 +62,7 @@ def coefficients(mean: Mean, parameters: Iterable[int]) -> BoolArray:
 
 @lru_cache(maxsize=128)
 def _chains(expression: Expression) -> list[tuple[tuple[str, str], list[Term]]]:
-    """Return the terms of every sum and product, outermost first."""
+    """Return the terms of every sum, product, minimum and maximum, outermost first."""
     graph, root = expression.graph, expression.root
     shapes: dict[object, int] = {}
     found, seen, queue = [], set(), [(root, SUM)]
@@ -81,6 +82,8 @@ def _chains(expression: Expression) -> list[tuple[tuple[str, str], list[Term]]]:
             seen.add(inner)
             if op in (*SUM, "negate", *PRODUCT):
                 queue.append((inner, PRODUCT if op in PRODUCT else SUM))
+            elif op in _EXTREMES:
+                queue.append((inner, (op, op)))
             else:
                 inside += [a for a in args if _varies(graph, a)]
     return found
@@ -124,6 +127,8 @@ def _shape(
     for n in graph.below(n for _, n in varying):
         op, args, key = graph.nodes[n]
         is_own = op == "parameter" and key in private
+        if op in ("*", "negate"):  # so that -k*x, -x*k and -(k*x) are alike
+            op, (key, args) = "*", _signed_factors(graph, n)
         args = tuple(sorted(args, key=number.__getitem__)) if op in ("+", "*") else args
         shape = (op, None if is_own else key, *(number[a] for a in args))
         number[n] = shapes.setdefault(shape, len(shapes))
@@ -131,6 +136,19 @@ def _shape(
     varying.sort(key=lambda factor: (factor[0], number[factor[1]]))
     whole = shapes.setdefault(tuple((power, number[n]) for power, n in varying), len(shapes))
     return whole, tuple({j: None for _, n in varying for j in order[n]})
+
+
+def _signed_factors(graph: Graph, node: int) -> tuple[int, tuple[int, ...]]:
+    """Return the sign of a product, and its factors without theirs."""
+    sign, factors = 1, [node]
+    found: list[int] = []
+    while factors:
+        op, args, _ = graph.nodes[n := factors.pop()]
+        if op in ("*", "negate") and len(found) + len(factors) < _MOST_TERMS:
+            sign, factors = -sign if op == "negate" else sign, factors + list(args[::-1])
+        else:
+            found.append(n)
+    return sign, tuple(found)
 
 
 def _amplitude(graph: Graph, root: int, node: int) -> tuple[int, ...]:

@@ -48,3 +48,15 @@ def test_a_curve_that_leaves_the_data_gets_one_note():
 def test_a_kink_note_does_not_just_advise_what_the_checks_deny(y, denied):
     (note,) = [n for n in fit("a*exp(-k*x) + abs(c - x/99)", y).summary().notes if "kink" in n]
     assert ("first mend what the residual checks flag" in note) == denied
+
+
+@pytest.mark.parametrize(
+    ("mean", "y"),
+    [
+        ("a*exp(-k*x) + b*exp(-x*q)", DECAY - 1 + 3 * np.exp(-3 * X)),
+        ("a*exp(-(k*x)) + b*exp(-q*x)", DECAY - 1 + 3 * np.exp(-3 * X)),
+        ("minimum(a + b*x, c + x*d)", np.minimum(1 + X, 4 + 0.2 * X)),
+    ],
+)
+def test_like_terms_trade_places_without_a_note_however_they_are_written(mean, y):
+    assert not any("same curve" in note for note in fit(mean, y + NOISE / 9).summary().notes)
