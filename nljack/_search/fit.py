@@ -14,7 +14,7 @@ from nljack._search import twins
 from nljack._search.draws import draw
 from nljack._search.misfit import leaves_the_data
 from nljack._search.preference import TINY, broken_conventions, kept_conventions
-from nljack._search.samples import subsample, telling_sample
+from nljack._search.samples import WIDE_ROWS, subsample, telling_sample
 from nljack._search.strategy import Strategy
 from nljack._search.terms import coefficients
 from nljack._search.waves import rates_of
@@ -288,6 +288,12 @@ def _tidiest(peers: FloatArray, theta: FloatArray) -> FloatArray:
 
 def _rival(solution: Solution, others: Outcome) -> Rival | None:
     """Return the best of `others` that is a minimum or fits better, if there is one."""
+    problem = solution.problem
+    if problem.nobs > WIDE_ROWS and others.converged.any():
+        # Any of them may be this very minimum, as a sample of the rows has it.
+        free, which = np.ones(problem.nparams, dtype=bool), np.flatnonzero(others.converged)
+        others.put(which, solve(Batch(problem), others.theta[which], free, Settings(near=True)))
+        others = others.take(~twins.same_curve(problem, solution.theta, others.theta))
     for other, ssr, status in zip(*others, strict=True):
         if status == Status.CONVERGED or ssr < solution.ssr * (1 - _LOWER):
             return Rival(other, float(ssr), status == Status.CONVERGED)

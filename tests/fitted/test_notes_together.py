@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 from nljack import NonlinearModel
 
@@ -60,3 +61,11 @@ def test_a_kink_note_does_not_just_advise_what_the_checks_deny(y, denied):
 )
 def test_like_terms_trade_places_without_a_note_however_they_are_written(mean, y):
     assert not any("same curve" in note for note in fit(mean, y + NOISE / 9).summary().notes)
+
+
+def test_one_minimum_found_on_two_samples_of_many_rows_is_no_rival_to_itself():
+    rng = np.random.default_rng(5)
+    x = np.sort(rng.uniform(0, 10, 30_000))
+    y = 5 * np.exp(-0.4 * x) + 1 + lfilter([1], [1, -0.9], rng.normal(0, 0.1, len(x)))
+    notes = NonlinearModel("y ~ a*exp(-k*x) + c", {"x": x, "y": y}).fit().summary().notes
+    assert not any("a different minimum" in note for note in notes)
