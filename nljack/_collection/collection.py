@@ -73,7 +73,7 @@ class FitCollection(Mapping[Any, NLResults]):
         count, doubtful = len(self._fits.curves), np.count_nonzero(self._fits.estimates.status)
         return (
             f"<FitCollection: {self._fits.curves.spec.formula!r}; {count:,} curves"
-            f"{f', {doubtful:,} of which need a look' if doubtful else ''}"
+            f"{f', {doubtful:,} to look at' if doubtful else ''}"
             f"{f' ({count - len(self):,} with no fit)' if count > len(self) else ''}>"
         )
 

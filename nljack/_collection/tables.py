@@ -15,9 +15,10 @@ from nljack._common import BoolArray, FloatArray, IntArray, warn
 from nljack._display import frames
 from nljack._distributions import t_quantile
 from nljack._engine.jobs import Runner, check_size, chunks
+from nljack._fitted.context import Context
 from nljack._prediction.rows import new_table
 from nljack._types import Func, NewRows
-from nljack.errors import FitError, InferenceWarning, InputError
+from nljack.errors import DataError, FitError, InferenceWarning, InputError
 from nljack.results import NLResults
 
 _FACTS = ("nobs", "ssr", "status", "note")
@@ -155,43 +156,63 @@ def predict(fits: Fits, exog: NewRows | None) -> pd.DataFrame | pd.Series:
     remedy = "Give fewer rows, or say whose each is in the column of the labels."
     check_size(len(curves), len(table), f"curves on {len(table):,} rows", remedy)
     found, (mean, absent) = fits.estimates, curves.spec.mean_on(table)
-    values = np.full((len(curves), len(table)), np.nan)
+    values, rows = np.full((len(curves), len(table)), np.nan), np.flatnonzero(~absent)
     if curves.spec.designs:
-        action = partial(NLResults.predict, exog=exog)
-        for k, own in fits.each(action, np.flatnonzero(found.fitted), Runner(1), "Predicting"):
-            values[k] = own.to_numpy()
-    elif len(rows := np.flatnonzero(~absent)):
+        frame = table.as_frame()
+        for k in np.flatnonzero(found.fitted).tolist():
+            values[k] = _own_values(fits.context(k), frame)
+    elif len(rows):
         which, mean = np.flatnonzero(found.fitted), mean.take(rows)
         for part in (which[some] for some in chunks(len(which), len(rows))):
             values[part[:, None], rows] = mean.values(found.theta[part])
-        _warn_if_undefined(fits, np.flatnonzero(~np.isfinite(values[:, rows]).all(axis=1)))
+    _warn_if_undefined(fits, np.flatnonzero(~np.isfinite(values[:, rows]).all(axis=1)))
     return pd.DataFrame(values, curves.labels.copy(), table.index.copy(), copy=False)
 
 
 def _by_row(fits: Fits, table: Table, codes: IntArray, wanted: BoolArray) -> pd.Series:
     spec, found = fits.curves.spec, fits.estimates
-    values, wanted = np.full(len(table), np.nan), wanted & found.fitted[codes]
+    (mean, absent), values = spec.mean_on(table), np.full(len(table), np.nan)
+    rows = np.flatnonzero(wanted & found.fitted[codes] & ~absent)
     if spec.designs or spec.functions:  # A user's function takes one curve's parameters at a time.
-        frame, rows = table.as_frame(), np.flatnonzero(wanted)
+        frame = table.as_frame()
         rows = rows[np.argsort(codes[rows], kind="stable")]
         for own in np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1) if len(rows) else []:
-            values[own] = fits.member(int(codes[own[0]])).predict(frame.iloc[own]).to_numpy()
+            values[own] = _own_values(fits.context(int(codes[own[0]])), frame.iloc[own])
     else:
-        mean, absent = spec.mean_on(table)
-        rows = np.flatnonzero(wanted & ~absent)
         # Each row is a problem of one row, with its own columns and parameters.
         for part in (rows[some] for some in chunks(len(rows), 1)):
             inputs = {name: v[part, None] for name, v in mean.inputs.items() if np.ndim(v)}
             one = mean.take(part[:1]).with_inputs(inputs)
             values[part] = one.values(found.theta[codes[part]])[:, 0]
-        _warn_if_undefined(fits, np.unique(codes[rows[~np.isfinite(values[rows])]]))
+    _warn_if_undefined(fits, np.unique(codes[rows[~np.isfinite(values[rows])]]))
     return pd.Series(values, index=table.index.copy())
+
+
+def _own_values(context: Context, frame: pd.DataFrame) -> FloatArray:
+    """Return one curve on rows that the whole model accepts; NaN at a level that it lacks."""
+    values = np.full(len(frame), np.nan)
+
+    def fill(rows: IntArray) -> bool:
+        try:
+            mean, absent = context.spec.mean_on(Table(frame.iloc[rows]))
+        except DataError:
+            return False
+        if len(known := np.flatnonzero(~absent)):
+            values[rows[known]] = mean.take(known).values(context.solution.theta[None])[0]
+        return True
+
+    if not fill(np.arange(len(frame))):
+        table = Table(frame)
+        levels = pd.DataFrame({name: table.plain(name) for name in context.spec.factors})
+        for _, same in levels.groupby(list(levels), observed=True) if len(levels.columns) else ():
+            fill(same.index.to_numpy())
+    return values
 
 
 def _warn_if_undefined(fits: Fits, which: IntArray) -> None:
     if len(which := which[fits.estimates.fitted[which]]):
         where = fits.curves.named(which)
-        warn(f"Some predictions are not finite, for {where}.", InferenceWarning)
+        warn(f"Some predictions are missing or not finite, for {where}.", InferenceWarning)
 
 
 def averaged(fits: Fits) -> BoolArray:

@@ -234,6 +234,15 @@ def test_an_absent_level_never_shifts_a_coefficient_into_another_column(coding, 
     assert shown.isna().sum() == lost
     assert_allclose(shown.dropna(), single.params[shown.dropna().index])
     assert fits["w1"].params.equals(single.params)
+    new = pd.DataFrame({"x": 1.0, "arm": list("pqr"), "well": "w1"}, index=[7, 7, 8])
+    expected = [np.nan, *single.predict(new[1:])]
+    with pytest.warns(nljack.InferenceWarning, match="missing or not finite, for curve 'w1'"):
+        by_row, wide = fits.predict(new), fits.predict(new[["x", "arm"]])
+    assert_allclose(by_row, expected)
+    assert_allclose(wide.loc["w1"], expected)
+    assert wide.loc["w0"].notna().all()
+    with pytest.raises(nljack.DataError, match="no estimate for 's'"):
+        fits.predict(new.assign(arm="s"))
     last = fits.params.columns[2]
     assert np.isnan(fits.delta_method(last).loc["w1", last]) == np.isnan(shown[last])
 
