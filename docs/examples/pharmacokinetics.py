@@ -26,4 +26,4 @@ subjects = model.fit_by("Subject")
 show("Each subject", subjects.params.join(subjects.delta_method(derived)[list(derived)]), 3)
 show("The mean of the subjects' estimates", subjects.average(), 3)
 
-save_or_show({"subjects": subjects.plot_fit(), "residuals": res.plot_diagnostics()}, folder)
+save_or_show({"subjects": subjects.plot_fit()}, folder)

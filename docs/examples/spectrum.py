@@ -14,16 +14,17 @@ expected = 160 - 0.2 * (nm - 540) + sum(area * norm.pdf(nm, c, w) for area, c, w
 data = pd.DataFrame({"nm": nm, "counts": np.random.default_rng(0).poisson(expected)})
 
 
-def fit(peaks):
-    """Fit a sloping baseline and some peaks. A count's variance is proportional to its mean."""
+def formula(peaks):
     terms = [f"gaussian(nm, area{k}, centre{k}, width{k})" for k in range(1, peaks + 1)]
-    formula = "counts ~ base + tilt*(nm - 540) + " + " + ".join(terms)
-    return NonlinearModel(formula, data, sd="sqrt(fitted)").fit()
+    return "counts ~ base + tilt*(nm - 540) + " + " + ".join(terms)
 
 
-two, res = fit(2), fit(3)
+two, three = (NonlinearModel(formula(peaks), data).fit() for peaks in (2, 3))
 print("Two peaks leave a pattern:", two.check_residuals().loc["serial", "flagged"])
-print(f"BIC is {two.bic:.0f} with two, and {res.bic:.0f} with three\n")
+print(f"BIC is {two.bic:.0f} with two, and {three.bic:.0f} with three\n")
+
+# A count's variance is proportional to its mean.
+res = NonlinearModel(formula(3), data, sd="sqrt(fitted)").fit(three.params)
 print(res.summary())
 
 ratio = res.delta_method("area2/area1")

@@ -19,7 +19,7 @@ PAPERS = {
 # The same for docs/analyses.md. Subject 1's estimates are those of R's nlsList.
 ANALYSES = {
     "plate": (1, ["'B9' is an outlier", "'E11' is an outlier", "Inactive: c4"]),
-    "pharmacokinetics": (2, ["groups='Subject'", "1 1.777 0.054 0.369"]),
+    "pharmacokinetics": (1, ["groups='Subject'", "1 1.777 0.054 0.369"]),
     "spectrum": (1, ["leave a pattern: True"]),
 }
 # The truths of the simulated ones, each of which lies within the limits printed after its name.
