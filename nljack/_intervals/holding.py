@@ -105,4 +105,6 @@ class HeldParameters:
         """Return coordinates about each of `theta` (B, p), in `blocks` if it can be done."""
         batch = Batch(self.solution.problem)
         batch = batch.in_blocks() if blocks else batch
-        return Chart(batch.local(theta, 1, careful=True).square, which, None, batch.layout)
+        copies = len(theta) if (theta == theta[0]).all() else 1  # as at the start of every profile
+        square = batch.local(theta[::copies], 1, careful=True).square.repeat(copies, axis=0)
+        return Chart(square, which, None, batch.layout)

@@ -1,11 +1,13 @@
 """Holding quantities: which parameter to tie to each, and what to do when it cannot follow."""
 
+from functools import cached_property
+
 import numpy as np
 
 from nljack._common import EPS, FloatArray, IntArray
 from nljack._engine.problem import Batch
 from nljack._engine.refit import minimise_rest, scored, solve
-from nljack._engine.solver import Outcome, Status
+from nljack._engine.solver import Outcome, Settings, Status, iterate
 from nljack._fitted.covariance import estimable
 from nljack._intervals.holding import TRIFLE, Chart, HeldParameters
 from nljack._intervals.quantities import Quantities
@@ -17,9 +19,11 @@ _LINEAR_FAVOUR = 10.0
 _LAST_RESORT = 1e-8
 # A parameter that grows or shrinks by this factor in one solve, and then fits rounding, ran off.
 _RAN_OFF = 3.0
-# With so many rows, solving each start for its linear parameters is a third of the cost. It is not
-# needed to choose a start that is already within `_CLOSE` standard deviations of the fit.
-_MANY_ROWS, _CLOSE = 200, 6.0
+# With so many rows, a short cut that sometimes fails pays. It is tried from starts within `_CLOSE`
+# standard errors, and counts if in a few steps it finds the rise that was foretold, to this share.
+_MANY_ROWS, _CLOSE, _AS_FORETOLD = 200, 6.0, 0.5
+# The last Newton step is taken unseen, and errs in the rise by less than its length cubed.
+_FEW_STEPS = Settings(tol=2e-3, maxiter=5, near=True)
 # Moves, in standard errors, that show a quantity's rounding; a real change is `_CLEAR` times that.
 _PROBES, _CLEAR = 1e-6 * np.array([-2.3, -1.7, -1, 0.7, 1.3, 1.9]), 4.0
 
@@ -152,19 +156,41 @@ class HeldQuantities(HeldParameters):
             # Each start that cannot meet its tie gives way to one that does.
             first = np.arange(size) * tries + met.reshape(size, tries).argmax(axis=1)
             points = np.where(met[:, None], points, points[first].repeat(tries, axis=0))
-            starts = self._shortlist(points.reshape(starts.shape)[able])
-            found.put(able, self._descend(batch.take(able), starts, trifle))
+            starts = points.reshape(starts.shape)
+            if self.solution.problem.nobs >= _MANY_ROWS and self._standardiser is not None:
+                found = self._straight_down(batch, starts, able, self._standardiser)
+                able = able[np.isinf(found.ssr[able])]
+            if len(able):
+                found.put(able, self._descend(batch.take(able), starts[able], trifle))
         return found
 
-    def _shortlist(self, starts: FloatArray) -> FloatArray:
-        """Return `starts` (B, t, p), or the best of each, if that saves much and all are close."""
-        problem, (size, tries, p) = self.solution.problem, starts.shape
-        if problem.nobs < _MANY_ROWS or tries == 1:
-            return starts
-        ssr = Batch(problem).ssr(starts.reshape(-1, p)).reshape(size, tries)
-        if ssr.min(axis=1).max() > self.solution.ssr + (_CLOSE * self.sd) ** 2:
-            return starts
-        return np.asarray(starts[np.arange(size), ssr.argmin(axis=1), None])
+    @cached_property
+    def _standardiser(self) -> FloatArray | None:
+        """The map (p, p) from a change in the parameters to Wald's t, for a fit of one bowl."""
+        parameters, expression = self.parameters, self.solution.problem.mean.expression
+        if expression.switches or not (parameters.regular & (parameters.width > 0)).all():
+            return None
+        return np.linalg.pinv(parameters.spread / parameters.width[:, None]) / parameters.width
+
+    def _straight_down(
+        self, batch: Tied, starts: FloatArray, able: IntArray, standardiser: FloatArray
+    ) -> Outcome:
+        """Return the minima, among the `able` problems, that lie where Wald's ellipsoid says.
+
+        The ellipsoid picks the start without a pass over the rows, and Newton's steps do the rest.
+        """
+        found, solution = _nowhere(starts[:, 0]), self.solution
+        rises = np.square((starts - solution.theta) @ standardiser.T).sum(axis=2)
+        rise = rises.min(axis=1)
+        if len(close := able[rise[able] < _CLOSE**2]):
+            batch, start = batch.take(close), starts[close, rises[close].argmin(axis=1)]
+            free = self.free(batch.tie.which, batch.tie.pivots)
+            end = iterate(batch, start, free, _FEW_STEPS)
+            theta, met = batch.placed(end.theta)
+            miss = np.abs((end.ssr - solution.ssr) / self.sd**2 - rise[close])
+            sound = met & (end.status == Status.CONVERGED) & (miss <= _AS_FORETOLD * rise[close])
+            found.put(close[sound], end._replace(theta=theta).take(sound))
+        return found
 
     def _descend(self, batch: Tied, starts: FloatArray, trifle: float) -> Outcome:
         tie, linear = batch.tie, batch.problem.mean.linear

@@ -26,6 +26,9 @@ _MOST_HALVINGS, _HALVINGS_OF_KINKS = 24, 2
 # How nearly the profile must meet the cut-off, as a share of it. From within `_NEWTON_REACH`
 # one Newton step gets there, and need not be checked.
 _ON_CUTOFF, _NEWTON_REACH = 1e-9, 1e-5
+# A profile whose slope is within this share of its last secant is all but a parabola. On that, a
+# step of up to the second share gets there too.
+_STRAIGHT, _STRAIGHT_REACH = 0.05, 3e-4
 # Brackets this narrow, as a share of their place, are closed: by rounding, or, where the other
 # parameters run off and never converge, by the error that this leaves in the profile.
 _CLOSED, _CLOSED_ROUGHLY = 1e-13, 1e-5
@@ -232,7 +235,7 @@ class Walk:
             return most
         # Without a slope to trust, aim a little beyond the cut-off, to get a bracket.
         aim = self.cutoff * (1 if _is_smooth(before, last) else 1.02)
-        return min(come + (aim - last.tau) / rate, most)
+        return min(come + self.side * _step(before, last, aim), most)
 
     def _well_before(self, point: Point) -> Point:
         """Return the last point that is far enough behind for rough heights to give a slope."""
@@ -293,10 +296,12 @@ class Walk:
         if not point.converged and abs(miss) <= _ROUGHLY_ON_CUTOFF * self.cutoff:
             return point
         before = self._recent[0]
-        if abs(miss) > _NEWTON_REACH * self.cutoff or not _is_smooth(before, point):
+        straight = not (self.kinked or self.walled) and _is_straight(before, point)
+        reach = _STRAIGHT_REACH if straight else _NEWTON_REACH
+        if abs(miss) > reach * self.cutoff or not _is_smooth(before, point):
             return None
-        step = miss / _rate(before, point)
-        short = abs(step) < 10 * _NEWTON_REACH * min(self.width, abs(point.value))
+        step = _step(before, point, self.cutoff)
+        short = abs(step) < 10 * reach * min(self.width, abs(point.value))
         if not short or self.side * (point.value + step - self.bound) > 0:
             return None
         theta = point.theta + step * point.tangent
@@ -342,10 +347,28 @@ class Walk:
         return not self._outside.converged and self._outside.value in self._accepted
 
 
+def _bend(before: Point, point: Point) -> float:
+    """Return the slope of tau at `point`, over that of the secant from `before`."""
+    secant = (point.tau - before.tau) / np.float64(point.value - before.value)
+    return float(point.slope / (2 * point.tau) / secant)
+
+
+def _is_straight(before: Point, point: Point) -> bool:
+    return point.converged and abs(_bend(before, point) - 1) < _STRAIGHT
+
+
+def _step(before: Point, point: Point, aim: float) -> float:
+    """Return the change in value that takes tau from `point` to `aim`, by a line or a parabola."""
+    step = (aim - point.tau) / _rate(before, point)
+    ahead = (aim - point.tau) / np.float64(point.tau - before.tau)
+    if abs(ahead) < 2 and _is_straight(before, point):
+        return float(step * (1 - (_bend(before, point) - 1) * ahead))
+    return step
+
+
 def _is_smooth(before: Point, point: Point) -> bool:
     """Whether the slope at `point` bears out the way there, so that it can be trusted."""
-    secant = (point.tau - before.tau) / np.float64(point.value - before.value)
-    return point.converged and bool(0.5 < point.slope / (2 * point.tau) / secant < 2)
+    return point.converged and 0.5 < _bend(before, point) < 2
 
 
 def _rate(before: Point, point: Point) -> float:

@@ -12,7 +12,7 @@ import pytest
 import r_error_models
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 from nljack import NonlinearModel, datasets
 from nljack.errors import InferenceWarning, InputError
@@ -194,3 +194,27 @@ def test_a_band_of_many_rows_has_the_limits_of_the_curve_as_a_parameter():
     band = NonlinearModel(dense.FORMULA, data).fit().get_prediction([9.0], method="likelihood")
     again = NonlinearModel("y ~ at9*exp(-k*(x - 9))", data).fit()
     assert_allclose(band.conf_int()[0], again.conf_int(method="likelihood").loc["at9"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("sigma", [0.3, 4.0], ids=["nearly straight", "curved"])
+def test_a_band_of_many_rows_against_the_exact_slices(sigma):
+    rng, at = np.random.default_rng(1), np.array([0.1, 2.0, 30.0])
+    x = rng.uniform(0.1, 10, 700)
+    y = 10 * x / (2 + x) + rng.normal(0, sigma, len(x))
+    res = NonlinearModel("y ~ V*x/(K + x)", {"x": x, "y": y}).fit({"V": 10, "K": 2})
+    most = res.ssr + res.scale * stats.t.ppf(0.975, res.df_resid) ** 2
+
+    def limit(new, side, own):
+        def inwards(k):  # at each K the region is an interval of V
+            shape, there = x / (k + x), new / (k + new)
+            v = shape @ y / (shape @ shape)
+            room = most - np.square(y - v * shape).sum()
+            return -side * v * there - np.sqrt(room * (own + there**2 / (shape @ shape)))
+
+        span = res.conf_int(method="likelihood").loc["K"].to_numpy()
+        return -side * optimize.minimize_scalar(inwards, bounds=span, options={"xatol": 1e-10}).fun
+
+    band = res.get_prediction({"x": at}, method="likelihood")
+    for own in (False, True):
+        exact = [[limit(new, side, own) for side in (-1, 1)] for new in at]
+        assert_allclose(band.conf_int(obs=own), exact, rtol=1e-8)
