@@ -18,7 +18,7 @@ from nljack._collection.members import Fits
 from nljack._collection.tables import multipliers
 from nljack._common import BoolArray, FloatArray, check_number
 from nljack._engine.jobs import Runner, check_size, chunks
-from nljack._prediction.inverse import _unknown_and_others
+from nljack._prediction.inverse import unknown_and_others
 from nljack._prediction.prediction import along
 from nljack._search.abreast import Block, blocks
 from nljack._types import NewRows
@@ -35,7 +35,7 @@ def inverse_predict(
     """Return each member's table, one below the other, on the labels of the curves."""
     curves, estimates = fits.curves, fits.estimates
     targets = np.array([check_number("y", v) for v in np.asarray(y, dtype=object).ravel()])
-    x, others = _unknown_and_others(curves.spec, exog)
+    x, others = unknown_and_others(curves.spec, exog)
     check_size(len(curves) * len(targets), len(_COLUMNS), "solutions", "Give fewer values of y.")
     found = np.full((len(curves), len(targets), 3), np.nan)
     usual = options["interval"] == "confidence" and options["limits"] is options["weights"] is None

@@ -118,6 +118,26 @@ def _is_joined(profiles: Profiles, theta: FloatArray, seeds: Seeds, cutoff: floa
     return sees(theta) or sees(solve(batch, theta[None], free).theta[0])
 
 
+def across_poles(profiles: Profiles, ends: Iterable[End]) -> Seeds:
+    """Return, for each open end, a point as far past its last as the walk was before.
+
+    A quantity that grows without limit while the curve comes to rest may have met a pole, on whose
+    other side it returns from the opposite infinity.
+    """
+    problem, mirrored, levels = profiles.solution.problem, [], []
+    for end in ends:
+        if np.isinf(end.value) and len(end.path) > 2:
+            last = end.path[-1]
+            near = next(p for p in end.path if not np.linalg.norm(p.curve - last.curve) > _CROWDED)
+            mirrored.append(2 * last.theta - near.theta)
+            levels.append(max(point.tau for point in end.path))
+    if not mirrored:
+        return Seeds(np.empty((0, problem.nparams)), np.empty(0))
+    theta = problem.clip(np.array(mirrored))
+    level = np.maximum(levels, profiles.tau(Batch(problem).ssr(theta)))
+    return Seeds(theta, level).take(level <= np.add(levels, 2 * _CROWDED))
+
+
 def leaps(profiles: Profiles, ends: dict[Key, End], seeds: Seeds) -> dict[Key, Point]:
     """Return, for each end that one of the seeds lies beyond, the profile at the furthest.
 

@@ -12,7 +12,7 @@ import numpy as np
 from nljack._common import FloatArray, IntArray
 from nljack._engine.solution import Solution
 from nljack._intervals.blur import is_out_of_range
-from nljack._intervals.branches import Key, Seeds, branches, leaps
+from nljack._intervals.branches import Key, Seeds, across_poles, branches, leaps
 from nljack._intervals.holding import HeldParameters
 from nljack._intervals.points import Profiles
 from nljack._intervals.quantities import Quantities
@@ -125,6 +125,27 @@ class Profiler(Profiles):
             if self._scout._are_nearly_wald(ends):
                 return np.empty((0, len(self.solution.theta)))
         return Seeds.of(ends.values()).theta
+
+    def known_range(self, which: IntArray, cuts: FloatArray) -> FloatArray:
+        """Return how far (k, 2) each of `which` gets on the parameters' profiles, within its cut.
+
+        Its limits lie no nearer, and this costs no walk of its own.
+        """
+        own, team = self.held.estimate[which], self._partners(which)
+        if not len(team) or np.isnan(cuts[which]).all():
+            return np.column_stack([own, own])
+        with np.errstate(all="ignore"):
+            survey = self._scout._survey(team, float(np.nanmin(cuts[which])))
+            return self._range(which, cuts, self._sound(Seeds.of(survey.values()), survey))
+
+    def _range(self, which: IntArray, cuts: FloatArray, seeds: Seeds) -> FloatArray:
+        inside = seeds.level[:, None] <= cuts[which] * (1 + ROUNDING)
+        values = np.where(inside, self.held.values(which, seeds.theta), np.nan)
+        values = np.vstack([self.held.estimate[which], values])
+        return np.column_stack([np.fmin.reduce(values), np.fmax.reduce(values)])
+
+    def _sound(self, seeds: Seeds, survey: dict[Key, End]) -> Seeds:
+        return _inside_limits(seeds.take(~self.held.is_blurred(seeds.theta)), survey)
 
     # Walking.
 
@@ -249,6 +270,10 @@ class _QuantityProfiler(Profiler):
             if len(flat := which[held.width[which] == 0]):
                 held.width[flat] = held.furthest(flat, seeds.theta)
             ends |= self._leapt(ends, _inside_limits(seeds, survey))
+            if held.quantities.spans_poles:
+                ends |= self._overflowed(ends, which, cuts, _inside_limits(seeds, survey))
+                beyond = self._sound(across_poles(self, ends.values()), survey)
+                ends |= self._leapt(ends, beyond) if len(beyond.level) else {}
             straight = self._scout._are_nearly_wald(survey)
             doubtful = {
                 key: end
@@ -257,6 +282,14 @@ class _QuantityProfiler(Profiler):
             }
             ends |= self._mended(doubtful, seeds)
         self._ends |= ends
+
+    def _overflowed(
+        self, ends: dict[Key, End], which: IntArray, cuts: FloatArray, seeds: Seeds
+    ) -> dict[Key, End]:
+        """Return open ends for the quantities that pass all floating point within the region."""
+        known = self._range(which, cuts, seeds).ravel()
+        pairs = zip(_keys(which, cuts), known, strict=True)
+        return {key: End(far, ends[key].path[:1]) for key, far in pairs if key.side * far == np.inf}
 
     def _leapt(self, ends: dict[Key, End], seeds: Seeds) -> dict[Key, End]:
         """Return new ends for those that a known point of the region lies beyond."""

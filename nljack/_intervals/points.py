@@ -116,11 +116,13 @@ class Profiles:
         for part in self._batches(len(which)):
             theta, tau, converged = found.take(part)
             with np.errstate(all="ignore"):
-                motion = self._motion(which[part, None], theta)
+                motion = self._motion(which[part, None], theta, converged)
             points += map(Point, values[part], theta, tau, converged, *motion)
         return points
 
-    def _motion(self, which: IntArray, theta: FloatArray) -> tuple[FloatArray, ...]:
+    def _motion(
+        self, which: IntArray, theta: FloatArray, converged: BoolArray
+    ) -> tuple[FloatArray, ...]:
         """Return the `slope`, `tangent`, `curve` and `heading` of each `Point`."""
         problem, each = self.solution.problem, np.arange(len(which))
         square, pivots, steps, layout = self.held.chart(which, theta, blocks=True)
@@ -135,7 +137,9 @@ class Profiles:
         left = layout.times(square[..., :-1], tangent)
         left, own, resid = (part.reshape(len(which), -1) for part in (left, own, resid))
         seen = column_norms(left.T) > 1e3 * problem.rank_tolerance * column_norms(own.T)
-        slope = -2 * np.einsum("bi,bi->b", left, resid) * seen / self.held.sd**2
+        # A parameter that has run off is as if on a bound, and undoes nothing.
+        effect = np.where(converged[:, None], left * seen[:, None], own)
+        slope = -2 * np.einsum("bi,bi->b", effect, resid) / self.held.sd**2
         if steps is not None:
             tangent = np.einsum("bij,bj->bi", steps, tangent)
         curve, heading = self._curve(theta, tangent)

@@ -170,7 +170,8 @@ class HeldQuantities(HeldParameters):
         parameters, expression = self.parameters, self.solution.problem.mean.expression
         if expression.switches or not (parameters.regular & (parameters.width > 0)).all():
             return None
-        return np.linalg.pinv(parameters.spread / parameters.width[:, None]) / parameters.width
+        inverse = np.linalg.pinv(parameters.spread / parameters.width[:, None])
+        return np.asarray(inverse / parameters.width)
 
     def _straight_down(
         self, batch: Tied, starts: FloatArray, able: IntArray, standardiser: FloatArray

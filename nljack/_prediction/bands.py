@@ -130,6 +130,12 @@ class Band:
         self._known[alpha, False], limits = self._profiled(alpha, False, reach)
         return np.asarray(limits)
 
+    def known_range(self, alpha: float) -> FloatArray:
+        """Return values that the pointwise likelihood band is sure to hold, at little cost."""
+        profiler = profiler_for(self.context, _CurveAt(self.mean))
+        cuts = single_cuts(self.context, profiler, alpha)
+        return profiler.known_range(np.arange(self.mean.nobs), cuts)
+
     def _around(self, half: FloatArray) -> FloatArray:
         return np.asarray(self.first_order[0][:, None] + half[:, None] * [-1, 1])
 

@@ -28,11 +28,12 @@ _HOPELESS = 1e3  # Wald half-widths from the response
 
 
 def likelihood_ranges(
-    scan: Calibration, limits: Limits, targets: list[float], found: list[list[Root]]
+    scan: Calibration, limits: Limits, part: Limits, targets: list[float], found: list[list[Root]]
 ) -> list[list[Root]]:
     """Return the roots `found` for each of `targets`, with their ranges under these `limits`.
 
-    A target with no root gets one of NaN, with any range over which the band holds it.
+    A target with no root gets one of NaN, with any range over which the band holds it. `part` gives
+    limits that lie within the band, and cost less.
     """
     starts = [
         [root.x for root in roots] or [_near_miss(scan, limits, y)]
@@ -41,7 +42,7 @@ def likelihood_ranges(
     x = np.repeat([start for some in starts for start in some], 2)
     y = np.repeat(targets, [2 * len(some) for some in starts])
     with np.errstate(all="ignore"):
-        ends = iter(_ends(scan, limits, x, y, np.tile([-1, 1], len(x) // 2)).reshape(-1, 2))
+        ends = iter(_ends(scan, limits, part, x, y, np.tile([-1, 1], len(x) // 2)).reshape(-1, 2))
     return [
         [Root(start if roots else np.nan, *next(ends)) for start in some]
         for some, roots in zip(starts, found, strict=True)
@@ -85,7 +86,7 @@ def _near_miss(scan: Calibration, limits: Limits, y: float) -> float:
 
 
 def _ends(
-    scan: Calibration, limits: Limits, x: FloatArray, y: FloatArray, sides: IntArray
+    scan: Calibration, limits: Limits, part: Limits, x: FloatArray, y: FloatArray, sides: IntArray
 ) -> FloatArray:
     """Return where the band first lets go of each `y`, on the way from `x` to its side."""
     ends, bracket = np.full(len(x), np.nan), np.full((2, 2, len(x)), np.nan)
@@ -98,7 +99,11 @@ def _ends(
     while ahead:
         sizes = [len(stops[:count]) for stops in ahead.values()]
         places = np.concatenate([stops[:count] for stops in ahead.values()])
-        excesses = _excess(limits, places, y[list(ahead)].repeat(sizes))
+        wanted, excesses = y[list(ahead)].repeat(sizes), np.full(len(places), np.nan)
+        if count > _STOPS_AT_ONCE + 1:  # far out, a band that fans out is dearest and least needed
+            excesses = _excess(part, places, wanted)
+        if (unsure := ~(excesses < 0)).any():
+            excesses[unsure] = _excess(limits, places[unsure], wanted[unsure])
         for k, excess in zip(list(ahead), np.split(excesses, np.cumsum(sizes)[:-1]), strict=True):
             stops, first = ahead.pop(k), int(np.append(~(excess <= 0), True).argmax())
             if first:
@@ -126,7 +131,9 @@ def _crossings(
     for _ in range(_MOST_ROUNDS):
         secant = (b - fb * (b - a) / (fb - fa))[todo]
         sound = np.isfinite(secant + fa[todo])
-        new = np.where(sound, secant, (a + b)[todo] / 2)
+        # A band that is open at every x > 0 may close at 0 alone, which halves would never reach.
+        share = np.where((a * b)[todo] == 0, _CLOSED / 2, 0.5)
+        new = np.where(sound, secant, (a + b)[todo] * share)
         value = _excess(limits, new, y[todo])
         crossed, shrink = (value > 0) != (fb[todo] > 0), 1 - value / fb[todo]
         a[todo] = np.where(crossed, b[todo], a[todo])
@@ -135,4 +142,4 @@ def _crossings(
         met = np.abs(value) <= _MET * np.abs(scan.band(new)[0] - y[todo])
         if not len(todo := todo[~met & (np.abs(b - a) > narrow)[todo]]):
             break
-    return np.asarray(b)
+    return np.where((a * b == 0) & (np.abs(b - a) <= narrow), 0.0, b)

@@ -19,7 +19,7 @@ from nljack._types import Band, LimitMethod, NewRows
 from nljack.errors import InferenceWarning, InputError
 
 
-def _unknown_and_others(spec: Specification, exog: NewRows | None) -> tuple[str, dict[str, object]]:
+def unknown_and_others(spec: Specification, exog: NewRows | None) -> tuple[str, dict[str, object]]:
     """Return the column to solve for, and the values given for the rest."""
     others = {}
     if exog is not None:
@@ -73,6 +73,10 @@ class _Line(NamedTuple):
         band, noise = self._on(grid, "wald")
         return band.first_order[0], band.half_width(self.alpha, noise)
 
+    def known_range(self, grid: FloatArray) -> FloatArray:
+        """Return a part of the likelihood band that is cheap to find, shape (m, 2)."""
+        return self._on(grid, "likelihood")[0].known_range(self.alpha)
+
     def likelihood_limits(self, grid: FloatArray) -> FloatArray:
         """Return the likelihood band, shape (m, 2)."""
         band, noise = self._on(grid, "likelihood")
@@ -93,7 +97,7 @@ def inverse_predict(
 ) -> pd.DataFrame:
     """Return the table that `NLResults.inverse_predict` describes."""
     bands.check_options(context, method)
-    x, others = _unknown_and_others(context.spec, exog)
+    x, others = unknown_and_others(context.spec, exog)
     observed = observed_values(context.spec, x)
     span = (observed.min(), observed.max()) if limits is None else limits
     low, high = (
@@ -112,7 +116,9 @@ def inverse_predict(
     found = [calibration.roots(target, extrapolate=limits is None) for target in wanted]
     unmet = [target for target, roots in zip(wanted, found, strict=True) if not roots]
     if method == "likelihood":
-        ranges = likelihood_ranges(calibration, line.likelihood_limits, wanted, found)
+        ranges = likelihood_ranges(
+            calibration, line.likelihood_limits, line.known_range, wanted, found
+        )
     else:
         ranges = [
             roots or [calibration.near_miss(v)] for v, roots in zip(wanted, found, strict=True)

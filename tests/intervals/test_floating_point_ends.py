@@ -72,3 +72,14 @@ def test_a_profile_goes_on_where_one_branch_overflows():
     for jitter in np.random.default_rng(0).normal(0, 1e-9, (2, 2)):
         solution = Solution(res._context.profiled.problem, res.params.to_numpy() * (1 + jitter))
         assert Profiler(solution, res.scale).limits(np.array([1]), 2.07)[0, 1] == np.inf
+
+
+def test_a_curve_that_underflows_at_the_estimate_may_overflow_in_the_region():
+    y = [5.9, 2.1, 4.8, 1.2, 4.1, 0.9, 3.3, 2.0]
+    res = NonlinearModel("y ~ A*exp(-k*x)", {"x": X, "y": y}).fit({"A": 5, "k": 0.1})
+    assert is_accepted(res, np.array(y), np.exp(0.01 * X))
+    band = res.get_prediction({"x": [1e6]}, method="likelihood").conf_int()
+    assert band.tolist() == [[0, np.inf]]
+    for interval in ("confidence", "prediction"):
+        found = res.inverse_predict(3, method="likelihood", interval=interval)
+        assert found.ci_upper.item() == np.inf

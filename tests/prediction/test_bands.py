@@ -218,3 +218,25 @@ def test_a_band_of_many_rows_against_the_exact_slices(sigma):
     for own in (False, True):
         exact = [[limit(new, side, own) for side in (-1, 1)] for new in at]
         assert_allclose(band.conf_int(obs=own), exact, rtol=1e-8)
+
+
+def noisy_saturation(seed, sigma, **options):
+    x = np.linspace(0.5, 8, 12)
+    y = 10 * x / (3 + x) + np.random.default_rng(seed).normal(0, sigma, len(x))
+    return x, y, NonlinearModel("y ~ A*x/(k + x)", {"x": x, "y": y}, **options).fit([10, 3])
+
+
+def test_a_pole_within_the_region_opens_the_band_both_ways():
+    res = noisy_saturation([1, 2, 97], 0.7, correlation="ar1")[2]
+    band = res.get_prediction({"x": [0.2, 3, 12]}, method="likelihood").conf_int()
+    assert res.conf_int(method="likelihood").loc["k", 0] < -0.2
+    assert band[0].tolist() == [-np.inf, np.inf]
+
+
+def test_the_limit_of_an_observation_where_the_parameters_run_off():
+    # As A and k grow the curve becomes a line through 0, whose limit is known exactly.
+    x, y, res = noisy_saturation([3, 5, 112], 1.8)
+    most, slope = res.ssr + res.scale * stats.t.ppf(0.975, 10) ** 2, x @ y / (x @ x)
+    room = most - np.square(y - slope * x).sum()
+    found = res.get_prediction({"x": [12]}, method="likelihood").conf_int(obs=True)[0, 1]
+    assert found == pytest.approx(12 * slope + np.sqrt(room * (1 + 144 / (x @ x))), rel=1e-5)
