@@ -42,10 +42,10 @@ def fit(
     base, theta = first.solution.problem, first.solution.theta
     given = [start] if np.isfinite(start).all() else []
     if noise.rule:
-        theta = _unswayed(base, np.vstack([theta, *given]), rng)
-    found = _Attempt(noise, base, theta, options, rng)
+        theta = _unswayed(base, np.vstack([theta, *given]), start, rng)
+    found = _Attempt(noise, base, theta, start, options, rng)
     for other in [] if found.status <= Status.SINGULAR else given:
-        again = _Attempt(noise, base, other, options, rng)
+        again = _Attempt(noise, base, other, start, options, rng)
         found = again if again.status <= Status.SINGULAR else found
     if noise.rule and not noise.structure.size and not noise.structure.spread:
         return found.as_fit(first), found.errors
@@ -55,16 +55,18 @@ def fit(
     held = found.errors.solution
     second = search.fit(held.problem, start, options._replace(maxiter=None), rng)
     if second and (found.status or second.solution.ssr < held.ssr - _REAL_GAIN * held.scale):
-        again = _Attempt(noise, base, second.solution.theta, options, rng)
+        again = _Attempt(noise, base, second.solution.theta, start, options, rng)
         found = again if again.is_better_than(found) else found
     # Only a rival under the same whitening has a sum of squares to compare.
     same = second and found.errors.solution is held and not noise.rule
     return found.as_fit(second or first, second.rival if second and same else None), found.errors
 
 
-def _unswayed(problem: Problem, points: FloatArray, rng: np.random.Generator) -> FloatArray:
+def _unswayed(
+    problem: Problem, points: FloatArray, start: FloatArray, rng: np.random.Generator
+) -> FloatArray:
     """Return Huber's estimate, from the least-squares one or from one that resists outliers."""
-    points = np.vstack([points[0], resistant(problem, points, rng)])
+    points = np.vstack([points[0], resistant(problem, points, start, rng)])
     state = State(points, np.empty((2, 0)), np.ones(2))
     noise, free = Noise(Structure(), HUBER, reml=False), np.ones(problem.nparams, dtype=bool)
     found = alternate(noise, Batch(problem), state, free, _ROUGHLY)
@@ -74,13 +76,14 @@ def _unswayed(problem: Problem, points: FloatArray, rng: np.random.Generator) ->
 
 
 class _Attempt:
-    """The fit from one curve."""
+    """The fit from the curve at `theta`. The user's `start` only chooses among labellings."""
 
     def __init__(
         self,
         noise: Noise,
         base: Problem,
         theta: FloatArray,
+        start: FloatArray,
         options: search.Options,
         rng: np.random.Generator,
     ) -> None:
@@ -93,7 +96,7 @@ class _Attempt:
             state = alternate(replace(noise, rule=HUBER), batch, state, free, _ROUGHLY).state
             if noise.rule.scale == "S":
                 held = _record(noise, base, state, theta, False).whitened.problem
-                pilot = resistant(held, state.theta, rng)
+                pilot = resistant(held, state.theta, start, rng)
         self.history = [np.append(theta, _record(noise, base, state, pilot, False).whitened.ssr)]
         found: Settled = settle(noise, batch, state, pilot, free, self.effort, self._trace)
         self.status = Status(found.status[0])

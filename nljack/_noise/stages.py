@@ -15,8 +15,9 @@ from nljack._engine.solver import Settings, Trace, iterate
 from nljack._noise.alternate import Effort, Noise, Settled, State, alternate
 from nljack._noise.scales import S_TUNING, TUNINGS, Rule
 from nljack._noise.structure import Structure
+from nljack._search import twins
 from nljack._search.fit import trial_points
-from nljack._search.samples import subsample
+from nljack._search.samples import subsample, telling_sample
 
 HUBER = Rule("huber", TUNINGS["huber"], "proposal 2")
 _S_RULE = Rule("bisquare", S_TUNING, "S")
@@ -24,6 +25,8 @@ _S_RULE = Rule("bisquare", S_TUNING, "S")
 _SUBSETS, _HOPEFULS, _FINALISTS = 200, 30, 4
 # The other rows keep this weight, so that they determine whatever the few do not.
 _FAINT = 1e-4
+# Scales within this share of each other are those of one minimum.
+_SAME_SCALE = 1e-3
 _THROUGH = Settings(tol=1e-2, maxiter=12, careful=True, damping=1e-3, verify=False, project=True)
 
 
@@ -49,8 +52,13 @@ def settle(
     return alternate(held, batch, least.state, free, effort, trace)._replace(astray=astray)
 
 
-def resistant(problem: Problem, starts: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """Return the parameters at which the residuals of `problem` have the least S-scale."""
+def resistant(
+    problem: Problem, starts: FloatArray, given: FloatArray, rng: np.random.Generator
+) -> FloatArray:
+    """Return the parameters at which the residuals of `problem` have the least S-scale.
+
+    They are labelled as a fit from the user's start, `given`, would be.
+    """
     sample, p = subsample(problem, rng), problem.nparams
     free, noise = np.ones(p, dtype=bool), Noise(Structure(), _S_RULE, reml=False)
     # Half begin where least squares ended, and half afresh, in case outliers led it astray.
@@ -62,10 +70,14 @@ def resistant(problem: Problem, starts: FloatArray, rng: np.random.Generator) ->
     points = iterate(Batch(sample, None, np.where(few, 1, _FAINT)), points, free, _THROUGH).theta
     points = np.vstack([starts, points])
     for keep, effort in ((_HOPEFULS, Effort(1e-2, 3)), (_FINALISTS, Effort(1e-3))):
-        points = points[np.argsort(_s_scales(sample, points))[:keep]]
+        points = points[np.union1d(0, np.argsort(_s_scales(sample, points))[:keep])]
         state = State(points, np.empty((len(points), 0)), np.ones(len(points)))
         points = alternate(noise, Batch(sample), state, free, effort).state.theta
-    return np.asarray(points[_s_scales(problem, points).argmin()])
+    scales = _s_scales(problem, points)
+    if scales[0] <= scales.min() * (1 + _SAME_SCALE):  # the others may be its twins or aliases
+        return np.asarray(points[0])
+    best = points[scales.argmin()]
+    return twins.preferred(telling_sample(problem, best), best[None], given)
 
 
 def _s_scales(problem: Problem, points: FloatArray) -> FloatArray:

@@ -176,3 +176,12 @@ def test_errors_that_keep_returning_to_an_edge_are_left_there():
     with pytest.warns(ConvergenceWarning, match="'delta' for the errors ran to an edge"):
         res = oral_dose(7)
     assert len(res.history) < 40
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_robust_fit_keeps_the_labels_of_its_start_or_its_convention(seed):
+    x = np.geomspace(0.01, 100, 24)
+    y = 100 / (1 + 1 / x) + np.random.default_rng(seed).normal(0, 4, 24)
+    model = NonlinearModel("y ~ hill(x, bottom, top, ec50, slope)", {"x": x, "y": y})
+    start, sign = ([100, 0, 1, -1], -1) if seed % 2 else (None, 1)
+    assert np.sign(model.fit(start, loss="bisquare").params["slope"]) == sign
