@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
+from math import isclose
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _EXAMPLE = "such as 'a + b = 1' or ['ka > ke', '0 < f < 1']"
 _SIGNS = {"=": 0, "==": 0, ">": 1, ">=": 1, "≥": 1, "<": -1, "<=": -1, "≤": -1}
 # A constraint on a whole sub-model holds in each of its distinct rows, if they are at most so many.
 _MOST_ROWS = 500
+_SAME = 1e-14  # but for rounding
 
 
 def texts(constraints: object) -> list[str]:
@@ -47,7 +49,10 @@ def relations(
             )
         for (left, right), sign in zip(pairwise(parts[::2]), parts[1::2], strict=True):
             sides = [_terms(side, text, [*names, *designs], fixed) for side in (left, right)]
-            terms = {n: sides[0].get(n, 0) - sides[1].get(n, 0) for n in sides[0] | sides[1]}
+            pairs = {n: [side.get(n, 0.0) for side in sides] for n in sides[0] | sides[1]}
+            terms = {
+                n: 0.0 if isclose(a, b, rel_tol=_SAME) else a - b for n, (a, b) in pairs.items()
+            }
             for row, constant in _rows(terms, text, names, fixed, designs):
                 way = _SIGNS[sign] or 1
                 low = -way * constant

@@ -115,7 +115,8 @@ def _variance(checks: Checks) -> _Words:
             f"try sd='{c} + fitted^{delta}', or keep this one and pass cov_type='HC3'",
         )
     argument = f"sd='{f'{c} + ' * checks.sizes[1]}fitted^{delta}'"
-    return _Words(fault, f"pass {argument}", argument)
+    unknown = " and leave cov_type unset" * (checks.recipe.kind == "fixed scale")
+    return _Words(fault, f"pass {argument}{unknown}", argument)
 
 
 def _serial(checks: Checks) -> _Words:

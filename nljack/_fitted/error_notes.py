@@ -70,11 +70,16 @@ def _edge_caveats(terms: ErrorTerms, errors: FittedNoise) -> list[Caveat]:
     if not _is_lopsided(errors):
         return []
     text = (
-        f"The estimate of {listing(terms.names)} for the errors ran to an edge where a few rows "
+        f"The estimate of {_astray(terms)} for the errors ran to an edge where a few rows "
         f"have nearly all the weight, so the fit should not be trusted. {_WRONG_CURVE} "
         "Otherwise try a simpler sd."
     )
     return [Caveat(text, ConvergenceWarning)]
+
+
+def _astray(terms: ErrorTerms) -> str:
+    """Name the parameters that can run off. A correlation has bounds to stop at."""
+    return listing(terms.names[: terms.structure.spread_size] or terms.names)
 
 
 def _is_lopsided(errors: FittedNoise) -> bool:
@@ -129,7 +134,7 @@ def remarks(terms: ErrorTerms, errors: FittedNoise | None) -> list[str]:
         )
     elif errors.astray and not _is_lopsided(errors):
         found.append(
-            f"The estimate of {listing(terms.names)} for the errors ran to an edge, where the data "
+            f"The estimate of {_astray(terms)} for the errors ran to an edge, where the data "
             "no longer tell one value from another. Either sd has a parameter too many, or the "
             "curve is wrong."
         )
