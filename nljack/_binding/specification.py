@@ -2,13 +2,11 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from nljack._binding import constraints
-from nljack._binding.blocking import blocking_notes
 from nljack._binding.bounds import bounds
 from nljack._binding.change import Change, change_of_variables
 from nljack._binding.error_terms import ErrorTerms
@@ -16,7 +14,6 @@ from nljack._binding.names import check_for_slips, find_parameters, subscripted
 from nljack._binding.options import by_name, check_functions, snapshot
 from nljack._binding.rewriting import Rewriting
 from nljack._binding.rows import check_weights, incomplete_rows, not_finite_error
-from nljack._binding.slips import constant_notes, response_notes
 from nljack._binding.submodels import Submodel
 from nljack._binding.table import Table
 from nljack._common import (
@@ -29,7 +26,7 @@ from nljack._common import (
     rows_phrase,
     suggestion,
 )
-from nljack._formula.calls import check_calls, written_out
+from nljack._formula.calls import check_calls
 from nljack._formula.expression import compile_expression
 from nljack._formula.mean import Link, Mean
 from nljack._formula.operations import COMPARISONS
@@ -183,42 +180,6 @@ class Specification:
     def factors(self) -> set[str]:
         """The columns that sub-models use as categories."""
         return {name for design in self.designs.values() for name in design.factors}
-
-    @property
-    def heading(self) -> list[tuple[str, str]]:
-        """The lines, each a label and its text, that say which model a summary is about."""
-        lines = [("Formula", self.formula)]
-        lines += [("Curve", text) for text in written_out(self.syntax, self.functions)]
-        lines += [("Sub-model", f"{name} ~ {text}") for name, text in self.submodels.items()]
-        if self.fixed:
-            lines.append(("Fixed", ", ".join(f"{k} = {v:.10g}" for k, v in self.fixed.items())))
-        return lines + [("Constraints", ", ".join(self.constraints))] * bool(self.change)
-
-    @property
-    def notes(self) -> list[str]:
-        """What the summary says about how the data and the formula were read."""
-        dropped = ((self.nmissing, "missing values"), (self.nweightless, "zero weight"))
-        counts = [
-            f"{count:,} of {len(self.kept):,} rows {'was' if count == 1 else 'were'} dropped "
-            f"for {why}."
-            for count, why in dropped
-            if count
-        ]
-        observed = [name for name in self.response.names if name in self.table]
-        return [
-            *counts,
-            *(note for design in self.designs.values() for note in design.notes),
-            *constant_notes(self.expression, {*self.bounds, *self.designs}),
-            *response_notes(observed, self.needed),
-            *self._blocking_notes,
-            *self.errors.notes(self.parameters, observed),
-        ]
-
-    @cached_property
-    def _blocking_notes(self) -> list[str]:
-        from nljack._binding.posing import problem_of  # which imports this module
-
-        return blocking_notes(problem_of(self), self.labels, self.index)
 
     def _choose_rows(self) -> None:
         """Make the one mask that every column, the weights and the sub-models share."""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from nljack._binding import describing
 from nljack._collection import tables
 from nljack._collection.members import Fits
 from nljack._collection.strays import STRAY
@@ -21,7 +22,7 @@ def summary(fits: Fits, alpha: float) -> "Summary":
     """Return the counts, the average, and the estimates of each curve if they are few."""
     curves, found, spec = fits.curves, fits.estimates, fits.curves.spec
     by = ", ".join(str(name) for name in curves.labels.names if name is not None)
-    heading = [*spec.heading, *spec.errors.heading(None), *([("By", by)] if by else [])]
+    heading = [*describing.heading(spec), *([("By", by)] if by else [])]
     kinds = {state["covariance"]["kind"] for state in found.states.values()}
     facts = [
         ("Dep. Variable", spec.response.excerpt()),

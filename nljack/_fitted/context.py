@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from nljack._binding import describing
 from nljack._binding.specification import Specification
 from nljack._common import BoolArray, FloatArray, IntArray, warn
 from nljack._display.frames import by_name
@@ -186,8 +187,12 @@ class Context:
     @property
     def heading(self) -> list[tuple[str, str]]:
         """The lines that say which model a summary is about."""
-        gamma = self.errors.gamma if self.errors else None
-        return self.spec.heading + self.spec.errors.heading(gamma)
+        return describing.heading(self.spec, self.errors.gamma if self.errors else None)
+
+    @cached_property
+    def reading_notes(self) -> list[str]:
+        """How the data and the formula were read. Finding that out can take a few more fits."""
+        return describing.reading_notes(self.spec)
 
     def by_parameter(self, values: FloatArray) -> pd.Series:
         """Return a new Series labelled by parameter."""

@@ -91,7 +91,7 @@ def _cluster_notes(context: Context) -> list[str]:
 def _notes(context: Context) -> list[str]:
     spec, solution = context.spec, context.solution
     found = [caveat.text for caveat in context.caveats] + context.covariance_notes
-    found += spec.notes
+    found += context.reading_notes
     found += search_notes.remarks(context.fit, spec)
     found += error_notes.remarks(spec.errors, context.errors)
     found += _cluster_notes(context)

@@ -11,8 +11,6 @@ from nljack._common import BoolArray, FloatArray, IntArray
 from nljack._engine.linalg import unit_rows
 from nljack._engine.solution import Solution
 
-LEVERAGE_KINDS = ("jacobian", "tangent")
-
 
 def tangent_leverage(q: FloatArray) -> FloatArray:
     """Return the diagonal of the tangent-plane matrix; `q` may have leading batch axes."""

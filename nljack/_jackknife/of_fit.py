@@ -172,14 +172,6 @@ class Jackknives:
         facts.warn_of_failures()
         return JackknifeResults(facts, partial(self._late_notes, facts, quantities))
 
-    def deleted_values(self, func: Func | None, runner: Runner) -> FloatArray:
-        """Return the replicates of the exact jackknife of `func`, with no notes or warnings."""
-        context = self.context
-        groups = units_of(context, None)[0]
-        deletions = plan_deletions(context.solution.problem.nobs, 1, groups, None, generator(0))
-        fits = self.fits("refit", deletions, runner)
-        return Quantities.of(context, func).at(context, fits, folds=True)[0]
-
     def _late_notes(self, facts: Replicates, quantities: Quantities) -> list[str]:
         """Return the notes that cost a pass over the data, and so wait for a summary."""
         context, deletions = self.context, facts.deletions

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from nljack import NonlinearModel
+from nljack._binding import describing
 
 PI = "\N{GREEK SMALL LETTER PI}"
 X = np.arange(13.0)
@@ -14,7 +15,7 @@ FALLING = np.r_[12, 10 / X[1:]] + NOISE
 
 def notes(formula, y=FALLING, **options):
     data = pd.DataFrame({"x": X, "y": y}, index=range(100, 113))
-    return " ".join(NonlinearModel(formula, data, **options)._spec.notes)
+    return " ".join(describing.reading_notes(NonlinearModel(formula, data, **options)._spec))
 
 
 @pytest.mark.parametrize(

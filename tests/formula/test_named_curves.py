@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from nljack import DataError, NonlinearModel
+from nljack._binding import describing
 
 R_FITS = json.loads(
     (Path(__file__).parents[1] / "reference/self_starting/expected.json").read_text()
@@ -65,7 +66,7 @@ def test_the_heading_writes_the_curve_out_in_the_users_names():
     formula = "y ~ michaelis_menten((x) - t0, (km*2), exp(vmax)) + c"
     model = NonlinearModel(formula, {"x": X, "y": X}, fixed={"c": 1})
     written = "(km*2)*((x) - t0)/(exp(vmax) + ((x) - t0))"
-    assert model._spec.heading == [
+    assert describing.heading(model._spec) == [
         ("Formula", formula),
         ("Curve", f"{formula[4:-4]} = {written}"),
         ("Fixed", "c = 1"),
@@ -74,7 +75,7 @@ def test_the_heading_writes_the_curve_out_in_the_users_names():
 
 def test_a_curve_that_is_used_twice_is_written_out_once():
     formula = "y ~ gaussian(x, a, m, s) + gaussian(x, b, n, s) + lorentzian(x, c, p, s)"
-    heading = NonlinearModel(formula, {"x": X, "y": X})._spec.heading
+    heading = describing.heading(NonlinearModel(formula, {"x": X, "y": X})._spec)
     assert [text[:13] for _, text in heading[1:]] == ["gaussian(x, a", "lorentzian(x,"]
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from nljack import FormulaError, InputError, NonlinearModel
+from nljack._binding import describing
 
 X = np.linspace(1, 10, 12)
 ALL = np.broadcast_arrays(X, 5, 9 - X)
@@ -79,7 +80,7 @@ def test_the_users_own_function_wins(name):
     res = model.fit([1, 1])
     assert_allclose(res.fittedvalues, np.polyval(np.polyfit(X, Y + 1, 1), X))
     assert_allclose(res.delta_method(f"{name}(b)").params, res.params["b"] + 1)
-    assert [label for label, _ in model._spec.heading] == ["Formula"]
+    assert [label for label, _ in describing.heading(model._spec)] == ["Formula"]
 
 
 def test_a_submodel_does_not_take_ours_for_the_users_function():
