@@ -13,7 +13,8 @@ from nljack._common import BoolArray, FloatArray
 from nljack._engine.problem import Batch
 from nljack._engine.refit import scored, solve
 from nljack._intervals.points import Profiles
-from nljack._intervals.walk import End, Point
+from nljack._intervals.trend import Point
+from nljack._intervals.walk import End
 
 # Starts for trying an end again: as many as `_SEED_ROWS` rows in all allow, within these limits,
 # and as `_MOST_TRIES` allows, since a try of few rows still has its overhead.

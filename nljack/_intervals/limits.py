@@ -16,8 +16,9 @@ from nljack._intervals.branches import Key, Seeds, across_poles, branches, leaps
 from nljack._intervals.holding import HeldParameters
 from nljack._intervals.points import Profiles
 from nljack._intervals.quantities import Quantities
+from nljack._intervals.trend import Point, is_at_rest, tapers_off
 from nljack._intervals.tying import HeldQuantities
-from nljack._intervals.walk import End, Point, Walk, is_at_rest, tapers_off
+from nljack._intervals.walk import End, Walk
 
 # Each end is checked against the profiles of this many parameters, the most correlated ones.
 _MOST_PARTNERS = 12

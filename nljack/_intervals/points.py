@@ -14,7 +14,8 @@ from nljack._engine.refit import SAME_SSR
 from nljack._engine.solver import Outcome, Status
 from nljack._intervals.holding import HeldParameters
 from nljack._intervals.tied import marked
-from nljack._intervals.walk import Point, Request
+from nljack._intervals.trend import Point
+from nljack._intervals.walk import Request
 
 # Problems times parameters times (rows kept + parameters) in one batch: some tens of megabytes.
 _BATCH_CELLS = 4_000_000

@@ -15,46 +15,39 @@ from typing import NamedTuple
 import numpy as np
 
 from nljack._common import FloatArray
+from nljack._intervals.trend import (
+    STILL,
+    Point,
+    dies_out,
+    is_at_rest,
+    is_smooth,
+    is_straight,
+    levels_off,
+    rate_at,
+    step_to,
+    tapers_off,
+)
 
 # The most that one step may move the curve, as a share of the region's radius.
 _LONGEST_STEP = 0.8
-# A move of the curve by so few standard deviations may be rounding, and has no direction.
-_STILL = 1e-4
 # A step that is still in doubt after so many halvings crosses a true jump, and nothing else.
 # Under a kink the best fit is known to jump, from one gap between the rows to another.
 _MOST_HALVINGS, _HALVINGS_OF_KINKS = 24, 2
 # How nearly the profile must meet the cut-off, as a share of it. From within `_NEWTON_REACH`
 # one Newton step gets there, and need not be checked.
 _ON_CUTOFF, _NEWTON_REACH = 1e-9, 1e-5
-# A profile whose slope is within this share of its last secant is all but a parabola. On that, a
-# step of up to the second share gets there too.
-_STRAIGHT, _STRAIGHT_REACH = 0.05, 3e-4
+# On a profile that is all but a parabola, a step of this share gets there too.
+_STRAIGHT_REACH = 3e-4
 # Brackets this narrow, as a share of their place, are closed: by rounding, or, where the other
 # parameters run off and never converge, by the error that this leaves in the profile.
 _CLOSED, _CLOSED_ROUGHLY = 1e-13, 1e-5
 _MOST_STEPS = 400
 # Points at which the other parameters run off cost ten times as much, and are only this accurate.
 _MOST_RUNAWAYS, _ROUGHLY_ON_CUTOFF = 40, 2e-4
-# A curve that moves by less than this, and by less each time, is nearing its limit.
-_DYING_OUT = 0.05
 # A value below this share of its estimate, at which the curve has come to rest, is as good as 0.
 _FADED = 1e-7
 # Rounding at a value below this share of the walk's scale may be the work of 0 alone.
 _NEAR_ZERO = 1e-4
-
-
-class Point(NamedTuple):
-    """The best fit with one quantity held at `value`, and how it changes with that value."""
-
-    value: float
-    theta: FloatArray
-    tau: float  # the root of the rise in the sum of squares, in standard deviations
-    converged: bool
-    slope: float  # of tau squared
-    tangent: FloatArray  # of theta
-    curve: FloatArray  # the fitted values on some rows, in standard deviations
-    heading: FloatArray  # of `curve`, where no free parameter can move it; zeros if only rounding
-    blurred: bool = False  # the mean is known to have lost its digits here
 
 
 class Request(NamedTuple):
@@ -194,7 +187,7 @@ class Walk:
         if length > _LONGEST_STEP * self.cutoff:
             return False
         for heading in (last.heading * step, point.heading * step):
-            if min(float(np.linalg.norm(heading)), length) > _STILL and heading @ move <= 0:
+            if min(float(np.linalg.norm(heading)), length) > STILL and heading @ move <= 0:
                 return False
         return not self._may_hide_a_rise(last, point)
 
@@ -214,8 +207,8 @@ class Walk:
         path, scale = self.path, self.scale
         centre, inner = path[0].value, path[-1].value
         tapers = abs(inner) > 1e30 * scale and tapers_off(path, self.width, self.cutoff)
-        settled = abs(inner - centre) > 30 * scale and self._dies_out(_STILL)
-        if inner == self.bound or tapers or settled or self._levels_off():
+        settled = abs(inner - centre) > 30 * scale and dies_out(path, self.cutoff, STILL)
+        if inner == self.bound or tapers or settled or levels_off(path, scale, self.cutoff):
             return None
         value = centre + self.side * self._next_distance()
         value = max(value, self.bound) if self.side < 0 else min(value, self.bound)
@@ -230,12 +223,12 @@ class Walk:
         come = abs(last.value - self.path[0].value)
         most = come * (2.5 if come < 30 * scale else 10 if come < 1e9 * scale else 1e3)
         before = self._well_before(last)
-        rate = self.side * _rate(before, last)
+        rate = self.side * rate_at(before, last)
         if not rate > 0:
             return most
         # Without a slope to trust, aim a little beyond the cut-off, to get a bracket.
-        aim = self.cutoff * (1 if _is_smooth(before, last) else 1.02)
-        return min(come + self.side * _step(before, last, aim), most)
+        aim = self.cutoff * (1 if is_smooth(before, last) else 1.02)
+        return min(come + self.side * step_to(before, last, aim), most)
 
     def _well_before(self, point: Point) -> Point:
         """Return the last point that is far enough behind for rough heights to give a slope."""
@@ -247,34 +240,9 @@ class Walk:
         """Whether the mean has lost its digits at `point`, after the curve has neared its limit."""
         # Rounding near 0 blurs a single point, as when A*(1 - exp(-k*x)) passes k = 0.
         if point.blurred and abs(point.value) > _NEAR_ZERO * self.scale:
-            return self._dies_out(_DYING_OUT) or is_at_rest(self.path, self.cutoff)
+            return dies_out(self.path, self.cutoff) or is_at_rest(self.path, self.cutoff)
         failed = not point.converged and not (self.walled and np.isinf(point.tau))
-        return failed and self._outside is None and self._dies_out(_DYING_OUT)
-
-    def _dies_out(self, least: float) -> bool:
-        """Whether ever longer steps move the curve less and less, and by under `least`."""
-        centre, c = self.path[0].value, self.path[-1]
-        spaced = [c]
-        for point in self.path[-2:0:-1]:
-            if abs(point.value - centre) <= abs(spaced[-1].value - centre) / 2:
-                spaced.append(point)
-        if len(spaced) < 3:
-            return False
-        b, a = spaced[1:3]
-        earlier, latest = (np.linalg.norm(y.curve - x.curve) for x, y in ((a, b), (b, c)))
-        below = c.tau + 3 * max(c.tau - b.tau, 0) < self.cutoff
-        return bool(below and latest < least and latest <= earlier / 2)
-
-    def _levels_off(self) -> bool:
-        """Whether the profile, far out, is rising too slowly ever to reach the cut-off."""
-        path = self.path
-        if len(path) < 4:
-            return False
-        distances = np.abs([point.value - path[0].value for point in path[-3:]])
-        if distances[0] < 1e3 * self.scale or (distances[1:] < 3 * distances[:-1]).any():
-            return False
-        earlier, latest = np.diff([point.tau for point in path[-3:]])
-        return bool(latest <= max(earlier / 2, _STILL) and path[-1].tau + 3 * latest < self.cutoff)
+        return failed and self._outside is None and dies_out(self.path, self.cutoff)
 
     def _fades_to_zero(self) -> bool:
         """Whether 0 is a limit that the value only nears, as 1/k does while k grows without end."""
@@ -284,7 +252,7 @@ class Walk:
         if not 0 < abs(last.value) < _FADED * abs(self.path[0].value):
             return False
         before = next(p for p in self.path[::-1] if abs(p.value) > 100 * abs(last.value))
-        return bool(np.linalg.norm(last.curve - before.curve) < 10 * _STILL)
+        return bool(np.linalg.norm(last.curve - before.curve) < 10 * STILL)
 
     # Closing in.
 
@@ -296,11 +264,11 @@ class Walk:
         if not point.converged and abs(miss) <= _ROUGHLY_ON_CUTOFF * self.cutoff:
             return point
         before = self._recent[0]
-        straight = not (self.kinked or self.walled) and _is_straight(before, point)
+        straight = not (self.kinked or self.walled) and is_straight(before, point)
         reach = _STRAIGHT_REACH if straight else _NEWTON_REACH
-        if abs(miss) > reach * self.cutoff or not _is_smooth(before, point):
+        if abs(miss) > reach * self.cutoff or not is_smooth(before, point):
             return None
-        step = _step(before, point, self.cutoff)
+        step = step_to(before, point, self.cutoff)
         short = abs(step) < 10 * reach * min(self.width, abs(point.value))
         if not short or self.side * (point.value + step - self.bound) > 0:
             return None
@@ -310,7 +278,7 @@ class Walk:
     def _root(self, outer: float, step: int) -> float | None:
         """Return where the last two points put the cut-off, if that is safe."""
         (a, b), inner = self._recent, self.path[-1].value
-        value = b.value + (self.cutoff - b.tau) / _rate(a, b)
+        value = b.value + (self.cutoff - b.tau) / rate_at(a, b)
         gaining = abs(b.tau - self.cutoff) < 0.7 * abs(a.tau - self.cutoff) or step < 6
         return value if gaining and min(inner, outer) < value < max(inner, outer) else None
 
@@ -345,49 +313,3 @@ class Walk:
         """Whether the solver failed at the nearest rejected value, which once proved inside."""
         assert self._outside is not None
         return not self._outside.converged and self._outside.value in self._accepted
-
-
-def _bend(before: Point, point: Point) -> float:
-    """Return the slope of tau at `point`, over that of the secant from `before`."""
-    secant = (point.tau - before.tau) / np.float64(point.value - before.value)
-    return float(point.slope / (2 * point.tau) / secant)
-
-
-def _is_straight(before: Point, point: Point) -> bool:
-    return point.converged and abs(_bend(before, point) - 1) < _STRAIGHT
-
-
-def _step(before: Point, point: Point, aim: float) -> float:
-    """Return the change in value that takes tau from `point` to `aim`, by a line or a parabola."""
-    step = (aim - point.tau) / _rate(before, point)
-    ahead = (aim - point.tau) / np.float64(point.tau - before.tau)
-    if abs(ahead) < 2 and _is_straight(before, point):
-        return float(step * (1 - (_bend(before, point) - 1) * ahead))
-    return step
-
-
-def _is_smooth(before: Point, point: Point) -> bool:
-    """Whether the slope at `point` bears out the way there, so that it can be trusted."""
-    return point.converged and 0.5 < _bend(before, point) < 2
-
-
-def _rate(before: Point, point: Point) -> float:
-    """Return the derivative of tau at `point`: exact if that can be trusted, else the secant."""
-    if _is_smooth(before, point):
-        return point.slope / (2 * point.tau)
-    return np.float64(point.tau - before.tau) / (point.value - before.value)
-
-
-def is_at_rest(path: list[Point], cutoff: float) -> bool:
-    """Whether the curve would hardly move if the last sharp point went as far again."""
-    last = next(point for point in path[::-1] if not point.blurred)
-    move = float(np.linalg.norm(last.heading)) * abs(last.value - path[0].value)
-    return last is not path[0] and move < _DYING_OUT and last.tau + 3 * move < cutoff
-
-
-def tapers_off(path: list[Point], width: float, cutoff: float) -> bool:
-    """Whether the profile levels off below the cut-off even if only as 1/log(distance)."""
-    logs = np.log1p([abs(point.value - path[0].value) / width for point in path])
-    heights = np.interp(logs[-1] * np.array([0.25, 0.5, 1]), logs, [point.tau for point in path])
-    earlier, latest = np.diff(heights)
-    return bool(latest <= max(0.75 * earlier, 1e-3) and heights[-1] + 3 * latest < cutoff)

@@ -9,7 +9,7 @@ import numpy as np
 
 from nljack._common import FloatArray, IntArray
 from nljack._intervals.limits import Profiler
-from nljack._intervals.walk import Point
+from nljack._intervals.trend import Point
 
 _MOST_ROUNDS = 30
 # Once the cubic promises less than this share of a limit's distance, its word is taken: it then

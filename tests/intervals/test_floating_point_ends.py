@@ -45,7 +45,8 @@ def test_an_end_is_open_if_the_limiting_curve_is_accepted(mean):
 
 
 def test_an_end_in_the_rounding_that_is_not_seen_to_be_open_says_so(monkeypatch):
-    monkeypatch.setattr(walk, "_DYING_OUT", 0.0)
+    for sign in ("dies_out", "is_at_rest"):
+        monkeypatch.setattr(walk, sign, lambda *_: False)
     res = NonlinearModel("demand ~ A*(1 - exp(-exp(l)*day))", BOD).fit()
     with pytest.warns(nljack.InferenceWarning, match="'l' could not be"):
         res.conf_int(0.01, method="likelihood")
