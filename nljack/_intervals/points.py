@@ -138,8 +138,9 @@ class Profiles:
         left = layout.times(square[..., :-1], tangent)
         left, own, resid = (part.reshape(len(which), -1) for part in (left, own, resid))
         seen = column_norms(left.T) > 1e3 * problem.rank_tolerance * column_norms(own.T)
-        # A parameter that has run off is as if on a bound, and undoes nothing.
-        effect = np.where(converged[:, None], left * seen[:, None], own)
+        # A parameter that has run off, or rests on a kink, is as if on a bound and undoes nothing.
+        level = converged & (not problem.mean.expression.switches)
+        effect = np.where(level[:, None], left * seen[:, None], own)
         slope = -2 * np.einsum("bi,bi->b", effect, resid) / self.held.sd**2
         if steps is not None:
             tangent = np.einsum("bij,bj->bi", steps, tangent)

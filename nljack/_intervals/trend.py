@@ -12,6 +12,9 @@ STILL = 1e-4
 _DYING_OUT = 0.05
 # A profile whose slope is within this share of its last secant is all but a parabola.
 _STRAIGHT = 0.05
+# A true slope differs from a secant by this share for each unit of tau between them, at most, and
+# by the secant's rounding. On a kink the slope is that of one side, and errs by more.
+_BENDS_BY, _ROUNDED_SECANT = 2.0, 1e-3
 
 
 class Point(NamedTuple):
@@ -43,7 +46,7 @@ def step_to(before: Point, point: Point, aim: float) -> float:
     """Return the change in value that takes tau from `point` to `aim`, by a line or a parabola."""
     step = (aim - point.tau) / rate_at(before, point)
     ahead = (aim - point.tau) / np.float64(point.tau - before.tau)
-    if abs(ahead) < 2 and is_straight(before, point):
+    if abs(ahead) < 2 and is_straight(before, point) and _is_exact(before, point):
         return float(step * (1 - (_bend(before, point) - 1) * ahead))
     return step
 
@@ -53,9 +56,14 @@ def is_smooth(before: Point, point: Point) -> bool:
     return point.converged and 0.5 < _bend(before, point) < 2
 
 
+def _is_exact(before: Point, point: Point) -> bool:
+    most = _BENDS_BY * abs(point.tau - before.tau) + _ROUNDED_SECANT
+    return is_smooth(before, point) and abs(_bend(before, point) - 1) < most
+
+
 def rate_at(before: Point, point: Point) -> float:
     """Return the derivative of tau at `point`: exact if that can be trusted, else the secant."""
-    if is_smooth(before, point):
+    if _is_exact(before, point):
         return point.slope / (2 * point.tau)
     return np.float64(point.tau - before.tau) / (point.value - before.value)
 
