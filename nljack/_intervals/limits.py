@@ -25,9 +25,9 @@ _MOST_PARTNERS = 12
 # A profile is nearly straight if its ends lie within this factor of Wald's distance.
 _NEARLY_WALD = 1.25
 _MOST_ROUNDS = 6
-# An easy walk ends within so many steps, and so many times Wald's distance. Past either, the
-# points are checked for rounding.
-_EASY_STEPS, _EASY_REACH = 6, 3.0
+# An easy walk ends within so many steps, and reaches each height within so many times Wald's
+# distance. Past either, the points are checked for rounding.
+_EASY_STEPS, _EASY_REACH = 6, 2.0
 # A gain that calls for no further round, as a share of an end's distance from the estimate.
 _SETTLED = 1e-3
 # A point of the boundary, given back to us, counts as inside.
@@ -203,7 +203,7 @@ class Profiler(Profiles):
         return ends
 
     def _is_far(self, key: Key, point: Point) -> bool:
-        reach = _EASY_REACH * key.cutoff * self.held.width[key.which]
+        reach = _EASY_REACH * min(point.tau, key.cutoff) * self.held.width[key.which]
         return bool(abs(point.value - self.held.estimate[key.which]) > reach)
 
     def _past_jump(self, key: Key, end: End) -> End:
