@@ -7,9 +7,11 @@ worlds; `cost` prints the timings. With no arguments it does everything, in abou
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 sys.path.append(str(Path(__file__).parents[1] / "support"))
 
@@ -18,6 +20,13 @@ import panel
 from nljack import NonlinearModel
 
 POINTS = 15
+MANY = (1_000, 20_000)
+LARGE = {
+    "saturation": ("y ~ V*x/(K + x)", {"V": 10, "K": 2}, MANY),
+    "decay": ("y ~ A*exp(-k*x) + C", {"A": 5, "k": 0.4, "C": 1}, MANY),
+    "logistic": ("y ~ a + (b - a)/(1 + exp((m - x)/s))", {"a": 1, "b": 5, "m": 5, "s": 1}, MANY),
+    "hinge": ("y ~ a + b*x + c*maximum(x - k, 0)", {"a": 1, "b": 0.2, "c": 1, "k": 5}, [40]),
+}
 METHODS = ("wald", "likelihood")
 EVERYTHING = ("iid:50", "cv:15", "ar1:40", "clusters:25", "outliers:20", "cost")
 
@@ -66,20 +75,32 @@ def seconds(model, start, job):
     return np.median(times)
 
 
-def cost():
-    yield "\n| Design | Rows | One parameter, ms | Band of 100 | Ratio |\n|---|---|---|---|---|"
+def timed_models():
     for name, design in panel.DESIGNS.items():
         data, (y,) = panel.samples(design, "iid", 1)
-        model, start = NonlinearModel(design["formula"], data.assign(y=y)), design["params"]
-        grid = {x: np.linspace(data[x].min(), data[x].max(), 100) for x in design["x"]}
+        yield name, design["formula"], data.assign(y=y), design["params"], design["x"]
+    for name, (formula, truth, sizes) in LARGE.items():
+        for n in sizes:
+            rng = np.random.default_rng(0)
+            data = pd.DataFrame({"x": rng.uniform(0.1, 10, n), "y": rng.normal(0, 0.3, n)})
+            data["y"] += NonlinearModel(formula, data).predict(truth)
+            yield name, formula, data, truth, ["x"]
+
+
+def cost():
+    yield "\n| Design | Rows | One parameter, ms | Band of 100, ratio | With prediction limits |"
+    yield "|---" * 5 + "|"
+    for name, formula, data, start, columns in timed_models():
+        model = NonlinearModel(formula, data)
+        grid = {x: np.linspace(data[x].min(), data[x].max(), 100) for x in columns}
+
+        def band(res, obs=False, grid=grid):
+            return res.get_prediction(grid, method="likelihood").conf_int(obs)
+
         # A region of one parameter is its interval, and asks for no other.
         one = seconds(model, start, lambda res: res.conf_region(params=0).boundary())
-        band = seconds(
-            model,
-            start,
-            lambda res, grid=grid: res.get_prediction(grid, method="likelihood").summary_frame(),
-        )
-        yield f"| {name} | {len(y)} | {1e3 * one:.0f} | {1e3 * band:.0f} | {band / one:.1f} |"
+        alone, both = (seconds(model, start, partial(band, obs=obs)) / one for obs in (False, True))
+        yield f"| {name} | {len(data)} | {1e3 * one:.0f} | {alone:.1f} | {both:.1f} |"
 
 
 def main(tasks=EVERYTHING):
