@@ -10,11 +10,15 @@ import numpy as np
 from nljack._common import FloatArray, IntArray
 from nljack._intervals.limits import Profiler
 from nljack._intervals.trend import Point
+from nljack._intervals.walk import Request
 
 _MOST_ROUNDS = 30
 # Once the cubic promises less than this share of a limit's distance, its word is taken: it then
 # errs by about that share to the power 1.5.
 _SETTLED = 1e-6
+# A path that falls by more than rough heights could err is on another branch. That is looked at
+# from these shares of the way back to the estimate.
+_DROP, _INWARDS = 0.01, np.linspace(0, 1, 9)[1:]
 _SHARES, _ZOOMS = np.linspace(0, 1, 17), 5
 
 
@@ -27,11 +31,45 @@ def widened_limits(
     limits = np.array([end.value for end in ends]) + sides * reach
     walked = np.array([len(end.path) > 1 for end in ends], dtype=bool)
     if len(todo := np.flatnonzero(np.isfinite(limits) & (reach > 0) & walked)):
-        paths = [ends[k].path for k in todo]
         with np.errstate(all="ignore"):
-            search = _Search(profiler, each[todo], sides[todo], cuts[each[todo]], reach[todo])
-            limits[todo] = sides[todo] * search.furthest(paths)
+            paths = [ends[k].path for k in todo]
+            owners, more = _other_branches(profiler, each[todo], cuts[each[todo]], paths)
+            every, best = np.append(todo, todo[owners]), np.full(len(limits), -np.inf)
+            search = _Search(profiler, each[every], sides[every], cuts[each[every]], reach[every])
+            np.fmax.at(best, every, search.furthest(paths + more))
+        limits[todo] = (sides * best)[todo]
     return limits.reshape(-1, 2)
+
+
+def _other_branches(
+    profiler: Profiler, which: IntArray, cuts: FloatArray, paths: list[list[Point]]
+) -> tuple[IntArray, list[list[Point]]]:
+    """Return which of `paths` dropped to a lower branch, and that branch from further in.
+
+    A walk joins such a branch only where its own has ended, but the error may reach furthest
+    from the part that it never saw.
+    """
+    drops = [
+        (b, j)
+        for b, path in enumerate(paths)
+        for j in range(2, len(path))
+        if path[j].tau < path[j - 1].tau - _DROP
+    ]
+    if not drops:
+        return np.zeros(0, dtype=np.intp), []
+    requests = [
+        Request(paths[b][j].value + share * (paths[b][0].value - paths[b][j].value), start)
+        for b, j in drops
+        for start in [paths[b][j].theta[None]]
+        for share in _INWARDS
+    ]
+    owners, count = np.array([b for b, _ in drops]), len(_INWARDS)
+    points, found = profiler.visit(which[owners].repeat(count), requests), []
+    for k, (b, j) in enumerate(drops):
+        branch = points[k * count : (k + 1) * count]
+        inside = int(np.argmin([*(point.tau <= cuts[b] for point in branch), False]))
+        found.append([*(branch[:inside][::-1] or paths[b][:j]), *paths[b][j:]])
+    return owners, found
 
 
 class _Search:

@@ -257,3 +257,13 @@ def test_the_limits_of_an_observation_at_a_hinge():
     half = np.sqrt(room[room > 0] * (1 + np.square(new).sum(axis=1)))
     found = res.get_prediction({"x": [5]}, method="likelihood").conf_int(obs=True)[0]
     assert_allclose(found, [(centre - half).min(), (centre + half).max()], rtol=1e-5)
+
+
+def test_the_limit_of_an_observation_on_a_second_branch():
+    # As k falls, the exponential fits the last row alone, and the level fits the rest.
+    x = np.linspace(0.5, 8, 12)
+    y = 8 * np.exp(-0.5 * x) + 2 + np.random.default_rng([3, 5, 112]).normal(0, 1.8, len(x))
+    res = NonlinearModel("y ~ A*exp(-k*x) + C", {"x": x, "y": y}).fit({"A": 8, "k": 0.5, "C": 2})
+    room = res.ssr + res.scale * stats.t.ppf(0.975, 9) ** 2 - 11 * y[:-1].var()
+    found = res.get_prediction({"x": [3]}, method="likelihood").conf_int(obs=True)[0, 1]
+    assert found == pytest.approx(y[:-1].mean() + np.sqrt(room * (1 + 1 / 11)), rel=1e-4)
