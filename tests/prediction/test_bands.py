@@ -259,6 +259,7 @@ def test_the_limits_of_an_observation_at_a_hinge():
     assert_allclose(found, [(centre - half).min(), (centre + half).max()], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_limit_of_an_observation_on_a_second_branch():
     # As k falls, the exponential fits the last row alone, and the level fits the rest.
     x = np.linspace(0.5, 8, 12)
