@@ -1,9 +1,13 @@
 """Spreads, correlations, losses, cluster sandwiches and residual tests, against R's values."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from r_error_models import CASES, model
 from scipy import stats
+
+from nljack import NLResults
 
 GNLS = CASES["variance"] | CASES["correlation"]
 
@@ -74,3 +78,17 @@ def test_residual_checks(name):
     ):
         agrees(table.loc[row, "statistic"], expected[key][statistic], case)
         agrees(table.loc[row, "pvalue"], expected[key][p], case)
+
+
+@pytest.mark.parametrize(
+    ("file", "case", "se"),
+    [
+        ("errors", GNLS["indometh_car1_power"], "se"),
+        ("constraints", CASES["robust"]["dnase_run1_outlier_huber"], "se_huber"),
+    ],
+)
+def test_files_of_format_2_open(file, case, se):
+    """These files must never be written again. The second has a constraint that changes nothing."""
+    res = NLResults.load(Path(__file__).parents[1] / "fixtures" / f"format2_{file}.nljack")
+    agrees(res.params[list(case["start"])], case["expected"]["coef"], case)
+    agrees(res.bse[list(case["start"])], case["expected"][se], case)
