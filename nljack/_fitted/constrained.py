@@ -1,7 +1,7 @@
 """The least-squares fit of a model whose inequalities hide the structure of its formula.
 
 Under m1 < m2 < m3 the solver's m3 is m1 plus two gaps, so no term of a sum stands alone, and the
-search cannot build them one by one. The formula as written is searched too, for a second start.
+search cannot build them one by one. The formula as written is searched first, for a start.
 """
 
 from dataclasses import replace
@@ -29,21 +29,27 @@ def least_squares(
     rng: np.random.Generator,
 ) -> search.Fit | None:
     """Return as `search.fit` does."""
-    found = search.fit(problem, start, options, rng)
     hidden = not set(spec.labels) <= set(spec.names) and not problem.mean.linear.all()
-    if not (spec.change and hidden and np.isnan(start).all()) or (found and found.capped):
-        return found
+    if not (spec.change and hidden and np.isnan(start).all()) or options.maxiter is not None:
+        return search.fit(problem, start, options, rng)
     lower, upper = bounds(spec)
     written = replace(problem, mean=spec.written, lower=lower, upper=upper)
     loose = search.fit(written, np.full(len(lower), np.nan), search.Options(False, None, None), rng)
-    if loose is None or (found and found.solution.ssr <= loose.solution.ssr * (1 + _LOWER)):
-        return found
+    if loose is None:
+        return search.fit(problem, start, options, rng)
     swaps = symmetries(subsample(written, rng), loose.solution.theta)
-    start = _nearest_allowed(spec.change, loose.solution.theta, swaps)
+    near = _nearest_allowed(spec.change, loose.solution.theta, swaps)
+    found = search.fit(problem, near, options, rng)
+    found = found and replace(found, abandoned=None)
+    # If the constraints cost nothing there is no better fit, but only a search can name a rival.
+    if found and not (found.status or loose.rival) and _is_as_good(found, loose):
+        return found
     other = search.fit(problem, start, options, rng)
-    if other and not (found and found.solution.ssr <= other.solution.ssr * (1 + _LOWER)):
-        return replace(other, abandoned=None)
-    return found
+    return other if other and (not found or _is_as_good(other, found)) else found
+
+
+def _is_as_good(one: search.Fit, other: search.Fit) -> bool:
+    return one.solution.ssr <= other.solution.ssr * (1 + _LOWER)
 
 
 def _nearest_allowed(change: Change, theta: FloatArray, swaps: list[FloatArray]) -> FloatArray:
