@@ -26,8 +26,8 @@ _MOST_DIFFERENCED, _MOST_ROWS_DIFFERENCED = 6, 100_000
 _WIDEST_SPREAD = 1e15
 # The objective is a sum of logarithms, so its rounding is about this many times that of a square.
 _ROUNDING = 100.0
-# This share of its diagonal keeps a singular information solvable, and moves no maximum.
-_IDLE = 1e-8
+# A direction with less than this share of the parameters' information has none.
+_IDLE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,10 +146,7 @@ class Likelihood:
             if not self.absolute:
                 same = same - (self._sum(same) / self._sum(self.fitted**0))[:, None]
             information[:, -1, -1] = self._sum(4 * same**2 + 2 * earlier**2)
-        # A refit may delete every row of a level. Then some change in gamma changes nothing.
-        sizes = information.diagonal(0, 1, 2)
-        sizes = np.where(sizes > _IDLE**2 * sizes.max(axis=1, keepdims=True), sizes, 1)
-        return information + _IDLE * sizes[:, None] * np.eye(size)
+        return information
 
     def _hessian(self, gamma: FloatArray, gradient: FloatArray, expected: FloatArray) -> FloatArray:
         size, n = gamma.shape[1], self.fitted.shape[1]
@@ -168,9 +165,11 @@ class Likelihood:
         (size, m), n = theta.shape, self.fitted.shape[1]
         slopes = self.structure.slopes(theta, self._formula)
         value, gradient = self._evaluate(slopes, True)
-        expected = hessian = self._information(slopes)
+        information = self._information(slopes)
+        brake = _brake(information)
+        expected = hessian = information + brake
         if order > 1 and m <= _MOST_DIFFERENCED and n <= _MOST_ROWS_DIFFERENCED:
-            hessian = self._hessian(theta, gradient, expected)
+            hessian = self._hessian(theta, gradient, expected) + brake
         growth = np.exp((value - self.level) / n)[:, None, None]
         square = np.empty((size, m + 1, m + 1))
         square[:, :m, :m], square[:, m, m] = expected / 2, n
@@ -190,6 +189,19 @@ class Likelihood:
         with np.errstate(all="ignore"):
             value = np.where(np.isfinite(found.ssr), level + n * np.log(found.ssr / n), np.inf)
         return found._replace(ssr=value)
+
+
+def _brake(information: FloatArray) -> FloatArray:
+    """Return a curvature along each change in gamma that changes nothing, so that it stays put.
+
+    There is such a change when a refit deletes every row of a level.
+    """
+    information = np.nan_to_num(information, posinf=0, neginf=0)
+    sizes = np.sqrt(information.diagonal(0, 1, 2))
+    sizes = np.where(sizes > 0, sizes, 1)[:, :, None]
+    values, axes = np.linalg.eigh(information / sizes / sizes.transpose(0, 2, 1))
+    idle = sizes * axes * (values < _IDLE)[:, None]
+    return np.asarray(idle @ idle.transpose(0, 2, 1))
 
 
 def innovation_slopes(slopes: Slopes) -> tuple[FloatArray, FloatArray]:
