@@ -90,7 +90,8 @@ class Influence:
     def cooks_distance(self) -> tuple[FloatArray, FloatArray]:
         """Cook's distances, and their tail areas in the F distribution."""
         cooks, rank = self._measures.cooks, self._solution.rank
-        return cooks.copy(), joint_pvalue(cooks * rank, rank, self._solution.df_resid)
+        with np.errstate(all="ignore"):  # The rank is 0 if every parameter is on a bound.
+            return cooks.copy(), joint_pvalue(cooks * rank, rank, self._solution.df_resid)
 
     @property
     def dffits(self) -> tuple[FloatArray, float]:

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_index_equal
@@ -18,6 +19,9 @@ from nljack._plain import pickles
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "release_pickles.xz"
 RELEASE = pickle.loads(lzma.decompress(FIXTURE.read_bytes()))
+needs_numpy_2 = pytest.mark.skipif(
+    np.__version__.startswith("1."), reason="NumPy 1 cannot read the arrays that NumPy 2 pickled"
+)
 
 
 def split(values):
@@ -32,6 +36,7 @@ def assert_shows(thing, expected, rel):
         assert_allclose(numbers, old_numbers, rtol=rel, atol=1e-12, err_msg=member)
 
 
+@needs_numpy_2
 @pytest.mark.parametrize("name", RELEASE)
 def test_the_releases_pickles_open_whole(name, tmp_path):
     record = RELEASE[name]
@@ -45,6 +50,7 @@ def test_the_releases_pickles_open_whole(name, tmp_path):
         assert_shows(thing, record["shown"], rel=1e-6)
 
 
+@needs_numpy_2
 def test_pickles_open_in_a_process_that_has_imported_nothing(tmp_path):
     names = ["plain case bootstrap", "plain t test", "plain prediction", "plain summary"]
     old = [RELEASE[name]["pickles"][0] for name in names]
