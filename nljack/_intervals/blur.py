@@ -30,7 +30,9 @@ def is_blurred(problem: Problem, theta: FloatArray, estimate: FloatArray, sd: fl
         moved = problem.clip(theta + _PROBE * np.fmin(sd / norms, np.abs(theta)))
         misses, expected = problem.along(theta, moved - theta)
         change = misses - problem.weigh(problem.y - problem.mean.values(moved))
-        error = column_norms((change - expected).T)
+        # A probe shows nothing if it is itself lost to rounding, but then the last digit does.
+        last_digit = np.nan_to_num(np.abs(np.spacing(theta)) * norms, posinf=0).max(axis=1)
+        error = np.maximum(column_norms((change - expected).T), last_digit)
     return np.asarray(error[1:] > np.fmax(_BLURRED * sd, _WORSE * error[0]))
 
 

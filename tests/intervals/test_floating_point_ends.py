@@ -84,3 +84,21 @@ def test_a_curve_that_underflows_at_the_estimate_may_overflow_in_the_region():
     for interval in ("confidence", "prediction"):
         found = res.inverse_predict(3, method="likelihood", interval=interval)
         assert found.ci_upper.item() == np.inf
+
+
+@pytest.mark.parametrize(
+    ("y", "joint"),
+    [
+        ([5.97, 3.8, 3.8, 3.26, 2.71, 1.85, 1.93, 1.83], True),
+        ([6.12, 4.38, 3.83, 3.42, 2.74, 2.08, 1.58, 0.52], False),
+    ],
+)
+def test_a_band_is_not_fitted_to_the_last_digits_of_terms_that_cancel(y, joint):
+    # As k grows the curve becomes a straight line, whose limit is known exactly.
+    res = NonlinearModel("y ~ C + A/(x + k)", {"x": X, "y": y}).fit()
+    line, count = stats.linregress(X, y), 3 if joint else 1
+    most = res.ssr + res.scale * count * stats.f.ppf(0.95, count, 5)
+    room = most - np.square(y - line.intercept - line.slope * X).sum()
+    half = np.sqrt(room * (1 / 8 + (20 - X.mean()) ** 2 / (8 * X.var())))
+    band = res.get_prediction({"x": [20]}, method="likelihood", simultaneous=joint).conf_int()
+    assert band[0, 0] == pytest.approx(line.intercept + 20 * line.slope - half, rel=2e-4)
