@@ -101,32 +101,40 @@ class _Search:
         return np.asarray(2 * np.sqrt(1 - knots[1]) > self.reach[owners] * knots[2])
 
     def furthest(self, paths: list[list[Point]]) -> FloatArray:
-        """Return the greatest height along each of `paths`, which lies beside its best point."""
+        """Return the greatest height along each of `paths`.
+
+        It is sought beside the best point and, as kinks give the height several peaks, on every
+        other step that promises more than that point has.
+        """
         points, counts = [point for path in paths for point in path], list(map(len, paths))
         owners, last = np.repeat(np.arange(len(paths)), counts), np.cumsum(counts) - 1
         knots, first = self._knots(points, owners), last + 1 - counts
         heights, theta = self._height(knots, owners), np.array([point.theta for point in points])
         top = np.lexsort((heights, owners))[last]
-        inner = np.clip(top - 1 + self._rises(knots[:, top], owners[top]), first, last - 1)
+        beside = np.clip(top - 1 + self._rises(knots[:, top], owners[top]), first, last - 1)
         best, centre = heights[top], knots[0, first]
+        steps = np.flatnonzero(np.diff(owners) == 0)
+        promise = self._peak(knots[:, [steps, steps + 1]], owners[steps])[1]
+        inner = np.union1d(beside, steps[promise > best[owners[steps]]])
         bracket, starts = knots[:, [inner, inner + 1]], theta[np.column_stack([inner, inner + 1])]
-        todo = np.arange(len(paths))
+        todo = np.arange(len(inner))
         for round_ in range(_MOST_ROUNDS):
-            share, promise = self._peak(bracket[:, :, todo], todo)
+            whose = owners[inner[todo]]
+            share, promise = self._peak(bracket[:, :, todo], whose)
             if round_:
-                done = promise - best[todo] <= _SETTLED * (best - centre)[todo]
-                best[todo[done]] = np.maximum(promise, best[todo])[done]
-                todo, share = todo[~done], share[~done]
+                done = promise - best[whose] <= _SETTLED * (best - centre)[whose]
+                np.maximum.at(best, whose[done], promise[done])
+                todo, whose, share = todo[~done], whose[~done], share[~done]
             if not len(todo):
                 break
             values = bracket[0, 0, todo] + share * (bracket[0, 1, todo] - bracket[0, 0, todo])
             near = starts[todo]
             between = near[:, :1] + share[:, None, None] * (near[:, 1:] - near[:, :1])
-            which, values = self.which[todo], self.sides[todo] * values
+            which, values = self.which[whose], self.sides[whose] * values
             found = self.profiler.at(which[:, None], values[:, None], np.hstack([between, near]))
-            new = self._knots(self.profiler.describe(which, values, found), todo)
-            best[todo] = np.maximum(best[todo], self._height(new, todo))
-            outer = 1 - self._rises(new, todo)
+            new = self._knots(self.profiler.describe(which, values, found), whose)
+            np.maximum.at(best, whose, self._height(new, whose))
+            outer = 1 - self._rises(new, whose)
             bracket[:, outer, todo], starts[todo, outer] = new, found.theta
         return np.asarray(best)
 

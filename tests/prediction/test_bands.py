@@ -242,21 +242,37 @@ def test_the_limit_of_an_observation_where_the_parameters_run_off():
     assert found == pytest.approx(12 * slope + np.sqrt(room * (1 + 144 / (x @ x))), rel=1e-5)
 
 
+def scanned_observation(res, y, columns):
+    """At each knot a hinge is linear. Its `columns` are (knots, rows), with the new row last."""
+    design = np.stack(np.broadcast_arrays(*columns), axis=-1)
+    hat = design @ np.linalg.pinv(design[:, :-1])
+    most = res.ssr + res.scale * stats.t.ppf(0.975, res.df_resid) ** 2
+    room = most - np.square(y - hat[:, :-1] @ y).sum(1)
+    centre, new = hat[room > 0, -1] @ y, hat[room > 0, -1]
+    half = np.sqrt(room[room > 0] * (1 + np.square(new).sum(axis=1)))
+    return [(centre - half).min(), (centre + half).max()]
+
+
 def test_the_limits_of_an_observation_at_a_hinge():
     rng = np.random.default_rng(2)
     x = rng.uniform(0.1, 10, 20)
     y = 1 + 0.2 * x + np.maximum(x - 5, 0) + rng.normal(0, 0.3, len(x))
     model = NonlinearModel("y ~ a + b*x + c*maximum(x - k, 0)", {"x": x, "y": y})
     res = model.fit({"a": 1, "b": 0.2, "c": 1, "k": 5})
-    # At each knot the model is linear. The new row, at x = 5, comes last.
     rows, knots = np.append(x, 5), np.linspace(4, 6, 2001)[:, None]
-    design = np.stack(np.broadcast_arrays(1.0, rows, np.maximum(rows - knots, 0)), axis=-1)
-    hat = design @ np.linalg.pinv(design[:, :-1])
-    room = res.ssr + res.scale * stats.t.ppf(0.975, 16) ** 2 - np.square(y - hat[:, :-1] @ y).sum(1)
-    centre, new = hat[room > 0, -1] @ y, hat[room > 0, -1]
-    half = np.sqrt(room[room > 0] * (1 + np.square(new).sum(axis=1)))
+    expected = scanned_observation(res, y, [1.0, rows, np.maximum(rows - knots, 0)])
     found = res.get_prediction({"x": [5]}, method="likelihood").conf_int(obs=True)[0]
-    assert_allclose(found, [(centre - half).min(), (centre + half).max()], rtol=1e-5)
+    assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_an_observation_may_reach_furthest_from_another_gap_between_the_rows():
+    x = np.arange(12.0)
+    y = 2 + np.maximum(x - 5.3, 0) + np.random.default_rng(901).normal(0, 0.7, len(x))
+    res = NonlinearModel("y ~ a + c*maximum(x - k, 0)", {"x": x, "y": y}).fit()
+    rows, knots = np.append(x, 13), np.linspace(1, 7, 3001)[:, None]
+    expected = scanned_observation(res, y, [1.0, np.maximum(rows - knots, 0)])
+    found = res.get_prediction({"x": [13]}, method="likelihood").conf_int(obs=True)[0]
+    assert_allclose(found, expected, rtol=1e-5)
 
 
 @pytest.mark.slow
