@@ -202,7 +202,9 @@ class HeldQuantities(HeldParameters):
             # Under a tie even linear parameters need iterations, and a pivot needs its best start.
             points, ssr = scored(batch, starts, free)
             found = solve(batch, points[np.arange(len(ssr)), ssr.argmin(axis=1)], free)
-        doubtful = np.flatnonzero((found.status > Status.SINGULAR) & (found.ssr < np.inf))
+        # A solver may also converge on rounding, once it has run far enough.
+        grown = (np.abs(found.theta) > _RAN_OFF * np.abs(starts).max(axis=1)).any(axis=1)
+        doubtful = np.flatnonzero((grown | (found.status > Status.SINGULAR)) & (found.ssr < np.inf))
         if len(doubtful):
             ends = batch.take(doubtful).placed(found.theta[doubtful])[0]
             if len(lost := doubtful[self.is_blurred(ends)]):

@@ -102,3 +102,14 @@ def test_a_band_is_not_fitted_to_the_last_digits_of_terms_that_cancel(y, joint):
     half = np.sqrt(room * (1 / 8 + (20 - X.mean()) ** 2 / (8 * X.var())))
     band = res.get_prediction({"x": [20]}, method="likelihood", simultaneous=joint).conf_int()
     assert band[0, 0] == pytest.approx(line.intercept + 20 * line.slope - half, rel=2e-4)
+
+
+def test_a_band_is_not_open_because_its_parameters_run_off():
+    # As k grows the curve becomes a line through 0. Only some rows together led into the rounding.
+    x = X[:6]
+    y = -10 * np.expm1(-x / 3) + np.random.default_rng(936).normal(0, 1.3, len(x))
+    res = NonlinearModel("y ~ A*(1 - exp(-x/k))", {"x": x, "y": y}).fit()
+    most, slope = res.ssr + res.scale * stats.t.ppf(0.975, 4) ** 2, x @ y / (x @ x)
+    steepest = slope + np.sqrt((most - np.square(y - slope * x).sum()) / (x @ x))
+    band = res.get_prediction({"x": [0, 0.3, 3, 10]}, method="likelihood").conf_int()
+    assert band[3, 1] == pytest.approx(10 * steepest, rel=2e-4)
