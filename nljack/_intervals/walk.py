@@ -41,6 +41,8 @@ _STRAIGHT_REACH = 3e-4
 # Brackets this narrow, as a share of their place, are closed: by rounding, or, where the other
 # parameters run off and never converge, by the error that this leaves in the profile.
 _CLOSED, _CLOSED_ROUGHLY = 1e-13, 1e-5
+# So are those narrower than this, below which numbers lose their digits.
+_UNDERFLOW = float(np.finfo(float).tiny)
 _MOST_STEPS = 400
 # Points at which the other parameters run off cost ten times as much, and are only this accurate.
 _MOST_RUNAWAYS, _ROUGHLY_ON_CUTOFF = 40, 2e-4
@@ -292,7 +294,7 @@ class Walk:
         return (inner + outer) / 2
 
     def _is_narrow(self, a: float, b: float, share: float) -> bool:
-        return abs(a - b) <= share * max(abs(a), abs(b)) + 1e-200 * self.scale
+        return abs(a - b) <= share * max(abs(a), abs(b)) + max(1e-200 * self.scale, _UNDERFLOW)
 
     def _is_closed(self) -> bool:
         assert self._outside is not None

@@ -113,3 +113,12 @@ def test_a_band_is_not_open_because_its_parameters_run_off():
     steepest = slope + np.sqrt((most - np.square(y - slope * x).sum()) / (x @ x))
     band = res.get_prediction({"x": [0, 0.3, 3, 10]}, method="likelihood").conf_int()
     assert band[3, 1] == pytest.approx(10 * steepest, rel=2e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_limit_that_underflows_is_zero_and_in_no_doubt():
+    x = np.arange(6.0)
+    y = 5 * np.exp(-0.9 * x) + np.random.default_rng(922).normal(0, 0.9, len(x))
+    res = NonlinearModel("y ~ A*exp(-k*x)", {"x": x, "y": y}).fit()
+    assert is_accepted(res, y, np.exp(-1.7 * x))
+    assert res.get_prediction({"x": [967]}, method="likelihood").conf_int()[0, 0] == 0
