@@ -267,12 +267,13 @@ class _QuantityProfiler(Profiler):
             survey = self._scout._survey(team, top)
             seeds = Seeds.of(survey.values())
             seeds = seeds.take(~held.is_blurred(seeds.theta))
+            inside = _inside_limits(seeds, survey)
             self.lowest = min(self.lowest, self._scout.lowest)
             if len(flat := which[held.width[which] == 0]):
                 held.width[flat] = held.furthest(flat, seeds.theta)
-            ends |= self._leapt(ends, _inside_limits(seeds, survey))
+            ends |= self._leapt(ends, inside)
             if held.quantities.spans_poles:
-                ends |= self._overflowed(ends, which, cuts, _inside_limits(seeds, survey))
+                ends |= self._overflowed(ends, which, cuts, inside)
                 beyond = self._sound(across_poles(self, ends.values()), survey)
                 ends |= self._leapt(ends, beyond) if len(beyond.level) else {}
             straight = self._scout._are_nearly_wald(survey)
