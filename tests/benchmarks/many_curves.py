@@ -5,11 +5,11 @@ Each figure is the median and the worst over several samples. Times are CPU seco
 nljack run from the data frame, through building the model, to `summary_frame()`.
 """
 
-import resource
 import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -96,8 +96,9 @@ def minima():
 def one_size(seed):
     small = ours(plate(CURVES, seed)[0])[0]
     large = ours(plate(10 * CURVES, seed)[0])[0]
-    unit = 1 if sys.platform == "darwin" else 1024
-    print(large, large / small, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6)
+    status = Path("/proc/self/status")  # getrusage would give the parent's peak, if that is higher
+    peak = int(status.read_text().split("VmHWM:")[1].split()[0]) if status.exists() else np.nan
+    print(large, large / small, peak / 1024)
 
 
 def growth():

@@ -50,7 +50,7 @@ def test_a_region_is_a_contour_of_the_held_sum(world):
     assert region.contains(truth.theta + 0.999 * outwards).all()
     assert not region.contains(truth.theta + 1.001 * outwards).any()
     if world == "CR3":  # Rao and Scott's two moments, on 6 - 1 degrees of freedom
-        ratios = np.linalg.eigvals(truth.bowl @ truth.res.cov_params().to_numpy())
+        ratios = np.linalg.eigvals(truth.bowl @ truth.res.cov_params().to_numpy()).real
         effective = ratios.sum() ** 2 / (ratios @ ratios)
         assert_allclose(rises[0], ratios.sum() * stats.f.ppf(0.95, effective, 5), rtol=1e-6)
 

@@ -161,6 +161,7 @@ def test_bands_of_noisy_samples_against_the_exact_scan(name):
         if (res := fitted(case.formula, data, start)).converged:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Profiling found a lower")
+                warnings.filterwarnings("ignore", ".* could not be verified")  # the scan does that
                 found = res.get_prediction(at, method="likelihood").conf_int()
             exact, curve = scanned_band(case, res, data["y"], at), res.predict(at).to_numpy()
             # The scan stops short of a pole.
