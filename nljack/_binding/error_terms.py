@@ -151,6 +151,11 @@ class ErrorTerms:
         return found
 
     @property
+    def leaves_dependence_open(self) -> bool:
+        """Whether there are groups, and no correlation says how their rows depend on each other."""
+        return self.codes is not None and self.correlation is None
+
+    @property
     def names(self) -> list[str]:
         """The labels of the errors' parameters."""
         return [*(self.spread.labels if self.spread else ()), *[PHI] * self.is_serial]

@@ -76,7 +76,7 @@ def _sandwich_notes(context: Context) -> list[str]:
 
 def _cluster_notes(context: Context) -> list[str]:
     recipe, terms = context.recipe, context.spec.errors
-    if recipe.groups is None and terms.codes is not None and terms.correlation is None:
+    if recipe.groups is None and terms.leaves_dependence_open:
         return [
             f"cov_type={recipe.kind!r} takes no notice of the groups. Leave it unset, for 'CR3'."
         ]

@@ -81,7 +81,7 @@ def estimator(spec: Specification, choices: Choices) -> Estimator:
 
 
 def _implied(spec: Specification, rule: Rule | None) -> str:
-    if spec.errors.codes is not None and spec.errors.correlation is None:
+    if spec.errors.leaves_dependence_open:
         return "CR3"
     # A sandwich would forgo the allowance for an estimated correlation, which matters more.
     return "HC3" if rule and rule.scale == "S" and not spec.errors.is_serial else "nonrobust"

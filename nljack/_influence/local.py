@@ -91,7 +91,7 @@ def local_influence(context: Context, perturb: Perturbation) -> LocalInfluence:
     """Return the local influence, with any spread, correlation and robust scale held."""
     check_choice("perturb", perturb, get_args(Perturbation))
     terms, solution = context.spec.errors, context.profiled
-    if terms.codes is not None and terms.correlation is None:
+    if terms.leaves_dependence_open:
         raise InputError(
             "Local influence measures the likelihood, which groups= leaves open. Use "
             "jackknife().outliers() to see what each group does, or get_influence() for each row; "

@@ -35,7 +35,7 @@ class Nonlinearity:
 
     def __init__(self, context: Context, alpha: float) -> None:
         terms, errors = context.spec.errors, context.errors
-        if terms.codes is not None and terms.correlation is None:
+        if terms.leaves_dependence_open:
             raise InputError(
                 "Curvature, bias and skewness need the covariance of the errors, which groups= "
                 "leaves open. Use jackknife().bias, and compare conf_int(method='likelihood') with "
