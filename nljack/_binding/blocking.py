@@ -17,8 +17,6 @@ from nljack._search import fit as search
 
 # The argument of each operation at whose zero it may be infinite.
 _SINGULAR = {"^": 0, "/": 1, "log": 0, "log2": 0, "log10": 0, "gamma": 0, "gammaln": 0}
-# The open side does as well if it is within this many residual variances: a 95% interval's end.
-_AS_WELL = 4.0
 _VALUES_SHOWN = 8
 
 
@@ -75,7 +73,7 @@ def _shut_out(problem: Problem, rows: BoolArray) -> FloatArray | None:
     whole = _fitted(problem, no_start)
     near = _fitted(others, whole.theta) if whole else None
     is_open = near is not None and not _not_finite(problem, near.theta).any()
-    if near and is_open and near.ssr <= best.ssr + _AS_WELL * best.scale + best.floor:
+    if near and is_open and near.ssr <= best.ssr + search.ABOUT_AS_WELL * best.scale + best.floor:
         return None
     return best.theta
 

@@ -203,7 +203,7 @@ def _rival(solution: Solution, alone: search.Fit) -> search.Rival | None:
         return theirs
     if np.isclose(found.ssr, solution.ssr, _SAME, 100 * solution.floor):
         return alone.rival  # it differs only in its labels
-    return theirs if found.ssr < solution.ssr + 4 * solution.scale else None
+    return theirs if found.ssr < solution.ssr + search.ABOUT_AS_WELL * solution.scale else None
 
 
 class BatchedFit(search.Fit):

@@ -21,6 +21,7 @@ from nljack._engine.refit import solve
 from nljack._engine.solver import Outcome, Settings, iterate
 from nljack._search.abreast import Block
 from nljack._search.draws import draw
+from nljack._search.fit import ABOUT_AS_WELL
 
 # Starts are the winners of heats, each of this many trials for each unknown nonlinear parameter.
 _TRIALS = 25
@@ -29,10 +30,8 @@ _PROBES = 12  # curves that fit worst, and as many others, on which the one desc
 _DESCENT = Settings(maxiter=30, damping=1e-3)
 _SCOUT = _DESCENT._replace(tol=1e-3, maxiter=20, verify=False)
 _PATIENCE = 12
-# Scouts within this many residual variances of the best have reached it,
+# Scouts within this many residual variances of the best have reached it.
 _SAME_LEVEL = 1e-3
-# and another minimum within this many is a rival.
-_RIVAL = 4.0
 # Where the residuals bend the sum of squares by more than this share, other minima lie near.
 _MOST_BEND = 0.5
 # Below this share of the response's squares a sum of squares is rounding, and as good as any.
@@ -185,7 +184,7 @@ class Together:
         # The heats keep to the reference's side, so they agree only on the best of that side.
         level = np.where(ends.astray, ssr[:, 1:].min(axis=1), ends.ssr)
         behind = (ssr[:, 1:] / level[:, None] - 1) * (block.nobs - p)[:, None]
-        rivals = scouts.converged.reshape(size, tries)[:, 1:] & (behind < _RIVAL)
+        rivals = scouts.converged.reshape(size, tries)[:, 1:] & (behind < ABOUT_AS_WELL)
         return ends._replace(
             sound=ends.sound & ((behind <= _SAME_LEVEL).sum(axis=1) >= effort.agreeing),
             rivalled=(rivals & (behind > _SAME_LEVEL)).any(axis=1),

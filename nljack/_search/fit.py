@@ -26,7 +26,7 @@ _PLAIN_MAXITER, _UNDAMPED_MAXITER, _MAXITER = 30, 100, 300
 _TRIAL_CELLS, _TRIALS, _JOG = 2_000_000, (5, 100), 0.01
 # A minimum fits about as well as the best when it is within this many residual variances of it,
 # which is where a 95% likelihood interval would end.
-_ABOUT_AS_WELL = 4.0
+ABOUT_AS_WELL = 4.0
 # Exact fits have no residual variance, and are as good within this share of the response's squares.
 _SAME_EXACT_FIT = 1e-24
 # A fit is lower than another by more than this share, and by this many times the rounding.
@@ -132,7 +132,7 @@ def _found(
         old, new = first.solution, second.solution
         lower = new.ssr < old.ssr * (1 - _LOWER) - _ROUNDING_MARGIN * new.floor - _luck(new)
         cured = second.status < first.status or new.undetermined.sum() < old.undetermined.sum()
-        if not (lower or (cured and new.ssr <= old.ssr + _ABOUT_AS_WELL * old.scale)):
+        if not (lower or (cured and new.ssr <= old.ssr + ABOUT_AS_WELL * old.scale)):
             return first
     if second:
         second.abandoned = first.status if first else Status.NOT_FINITE
@@ -253,7 +253,7 @@ def _searched(
     variance = found.ssr[0] / max(problem.nobs - problem.nparams, 1)
     close = found.take(
         found.ssr
-        <= found.ssr[0] + _ABOUT_AS_WELL * variance + _SAME_EXACT_FIT * problem.response_size
+        <= found.ssr[0] + ABOUT_AS_WELL * variance + _SAME_EXACT_FIT * problem.response_size
     )
     # A true minimum is worth more than a slightly lower point at infinity.
     best = int(np.argmin(np.minimum(close.status, Status.SADDLE)))
