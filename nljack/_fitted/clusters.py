@@ -4,12 +4,11 @@ With U S V' the thin SVD of a cluster's rows of the orthonormal Jacobian, its bl
 matrix is U S^2 U'. So nothing here is larger than the Jacobian, however many the clusters are.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from nljack._common import FloatArray, IntArray
 from nljack._geometry.leverage import is_indispensable
+from nljack._geometry.sets import Sets
 
 POWERS = {"CR2": 0.5, "CR3": 1.0}
 # Quantities times clusters times parameters handled at once.
@@ -18,17 +17,8 @@ _CELLS = 2_000_000
 
 def by_cluster(values: FloatArray, groups: IntArray) -> FloatArray:
     """Return `values` (..., n, p) summed over the rows of each cluster."""
-    order = np.argsort(groups, kind="stable")
-    starts = np.searchsorted(groups[order], np.arange(groups.max() + 1))
-    return np.asarray(np.add.reduceat(values[..., order, :], starts, axis=-2))
-
-
-def _of_each_size(groups: IntArray) -> Iterator[IntArray]:
-    """Yield the rows (clusters, size) of all the clusters of one size."""
-    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-    starts = sizes.cumsum() - sizes
-    for size in np.unique(sizes[sizes > 0]):
-        yield order[starts[sizes == size, None] + np.arange(size)]
+    sets = Sets.of_groups(groups)
+    return np.asarray(np.add.reduceat(values[..., sets.rows, :], sets.starts, axis=-2))
 
 
 def _scales(singular: FloatArray, power: float) -> FloatArray:
@@ -44,7 +34,7 @@ def adjusted_resid(
     `q` (..., n, p) and `resid` (..., n) may have leading batch axes.
     """
     found = np.array(resid)
-    for rows in _of_each_size(groups):
+    for _, rows in Sets.of_groups(groups).by_size(len(groups)):
         u, singular, _ = np.linalg.svd(q[..., rows, :], full_matrices=False)
         along = np.einsum("...ik,...i->...k", u, resid[..., rows])
         found[..., rows] += np.einsum("...ik,...k->...i", u, along * (_scales(singular, power) - 1))
@@ -56,7 +46,8 @@ class Satterthwaite:
 
     def __init__(self, q: FloatArray, groups: IntArray | None) -> None:
         self._roots: list[tuple[FloatArray, FloatArray]] = []  # S V', and its scales
-        for rows in _of_each_size(np.arange(len(q)) if groups is None else groups):
+        clusters = Sets.of_rows(len(q)) if groups is None else Sets.of_groups(groups)
+        for _, rows in clusters.by_size(len(q)):
             _, singular, axes = np.linalg.svd(q[rows], full_matrices=False)
             self._roots.append((singular[..., None] * axes, _scales(singular, POWERS["CR2"])))
         self._cells = q.shape[1] * sum(len(root) for root, _ in self._roots)

@@ -23,6 +23,12 @@ class Sets:
         """Return each row as a set."""
         return Sets(np.arange(nobs), np.ones(nobs, dtype=np.intp), nobs)
 
+    @staticmethod
+    def of_groups(groups: IntArray) -> "Sets":
+        """Return the rows of each group that has any, in the order of the `groups`' numbers."""
+        sizes = np.bincount(groups)
+        return Sets(np.argsort(groups, kind="stable"), sizes[sizes > 0], len(groups))
+
     def __len__(self) -> int:
         return len(self.sizes)
 

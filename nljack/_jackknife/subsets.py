@@ -49,7 +49,7 @@ class Deletions:
         units = self.subsets.ravel()
         if self.groups is None:
             return Sets(units, np.full(len(self.subsets), self.d), self.nobs)
-        each = Sets(np.argsort(self.groups, kind="stable"), np.bincount(self.groups), self.nobs)
+        each = Sets.of_groups(self.groups)
         return Sets(each.take(units).rows, each.sizes[self.subsets].sum(axis=1), self.nobs)
 
     def membership(self) -> Any:
